@@ -1,0 +1,1 @@
+"""Private distribution estimation for Flower."""
