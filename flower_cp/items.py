@@ -1,13 +1,21 @@
-"""The forms in which a node hands over its users' items."""
+"""The forms in which a node hands over its users' items.
+
+Nothing here raises for a particular item, and no user's item changes how another's is
+read: whatever is not usable counts as no item.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import hashlib
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from flower_cp.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -25,3 +33,103 @@ class CodedText:
 
     def __getitem__(self, users: slice | NDArray[Any]) -> CodedText:
         return CodedText(self.values, self.codes[users])
+
+    def compact(self) -> CodedText:
+        """Drop the values that nobody holds, so that a small slice is cheap."""
+        if len(self.values) <= len(self.codes):
+            return self
+        held, codes = np.unique(self.codes, return_inverse=True)
+        absent = int(held.size > 0 and held[0] < 0)
+        values = list(map(self.values.__getitem__, held[absent:].tolist()))
+        return CodedText(values, codes - absent)
+
+    def spread(self, columns: Iterable[int]) -> NDArray[np.int64]:
+        """Give each user the column of their value, or -1."""
+        table = np.fromiter(columns, np.int64, len(self.values))
+        return np.append(table, -1)[self.codes]
+
+
+Items = CodedText | NDArray[np.integer[Any]]
+
+
+def as_items(items: object) -> Items:
+    """Return one item a user, as an integer array or as NFC text."""
+    if isinstance(items, CodedText):
+        held = items.compact()
+        return CodedText(list(map(text_of, held.values)), held.codes)
+    if isinstance(items, Set | Mapping):
+        # The length of a set shows how many items differ.
+        raise InputError("Items must be a list or array with one entry for each user.")
+    if isinstance(items, str | bytes) or not isinstance(items, Iterable):
+        # Taking a string as a sequence would send its length as the user count.
+        return _code_text([items])
+    if hasattr(items, "__array__"):
+        array = np.atleast_1d(np.asanyarray(items))
+        if array.ndim != 1:
+            raise InputError("Items must be one-dimensional: one entry for each user.")
+        if array.dtype.kind in "iu" and not np.ma.isMaskedArray(array):
+            return array
+        if hasattr(items, "tolist") and np.ndim(items):
+            # A nullable integer column keeps its exact values this way.
+            return _from_list(items.tolist())
+        return _from_list(array.tolist())
+    return _from_list(list(items))
+
+
+def as_text(items: object) -> CodedText:
+    """Return one item a user, as NFC text. An integer is its decimal digits."""
+    known = as_items(items)
+    if isinstance(known, CodedText):
+        return known
+    values, codes = np.unique(known, return_inverse=True)
+    return CodedText(list(map(str, values.tolist())), codes)
+
+
+def text_of(item: object) -> str:
+    """Return the NFC text of one item, or "" if it is no item."""
+    if isinstance(item, str):
+        return unicodedata.normalize("NFC", item)
+    if isinstance(item, bytes):
+        return text_of(item.decode("utf-8", "replace"))
+    is_whole = isinstance(item, int | np.integer | np.bool_) or (
+        isinstance(item, float | np.floating) and float(item).is_integer()
+    )
+    if is_whole and abs(number := int(item)) < 2**128:  # type: ignore[call-overload]
+        return str(number)
+    return ""
+
+
+def integer_of(text: str, limit: int) -> int:
+    """Return the integer below ``limit`` that ``text`` spells plainly, or -1."""
+    is_plain = len(text) <= 20 and text.isascii() and text.isdigit()
+    if is_plain and str(number := int(text)) == text and number < limit:
+        return number
+    return -1
+
+
+def utf8(text: str) -> bytes:
+    """Encode any string, even one with a lone surrogate."""
+    return text.encode("utf-8", "surrogatepass")
+
+
+def digest_of(text: str) -> int:
+    """Return a 63-bit hash of ``text``, or -1 for no item."""
+    if not text:
+        return -1
+    return int.from_bytes(hashlib.sha256(utf8(text)).digest()[:8], "little") >> 1
+
+
+def _from_list(items: list[Any]) -> Items:
+    types = set(map(type, items))
+    if types <= {int} and -(2**63) <= min(items, default=0) <= max(items, default=0) < 2**63:
+        return np.array(items, dtype=np.int64)
+    return _code_text(items, plain=types <= {str, type(None)})
+
+
+def _code_text(items: list[Any], plain: bool = False) -> CodedText:
+    # Other types may be unhashable, or equal to each other with different text.
+    keys = items if plain else list(map(text_of, items))
+    distinct = dict.fromkeys(keys)
+    index = dict(zip(distinct, range(len(distinct)), strict=True))
+    codes = np.fromiter(map(index.__getitem__, keys), np.int64, len(keys))
+    return CodedText(list(map(text_of, distinct)), codes)

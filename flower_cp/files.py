@@ -1,0 +1,40 @@
+"""Writing files so that a crash leaves the old content or the new, never a part."""
+
+import os
+import secrets
+from pathlib import Path
+
+from flower_cp.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(name: str, path: PathLike) -> Path:
+    """Return ``path`` if a file can be written there. Call before spending privacy."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{name} {str(path)!r} is a folder: name a file.")
+    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise InputError(
+            f"{name} {str(path)!r} cannot be written: "
+            "create its folder, or choose a folder you may write to."
+        )
+    return target
+
+
+def write_atomically(path: PathLike, text: str) -> None:
+    """Replace the file at ``path`` by ``text`` in UTF-8."""
+    target = check_writable("The file", path).resolve()
+    if target.exists() and not target.is_file():
+        # Renaming over a pipe or a device would destroy it.
+        target.write_text(text, encoding="utf-8")
+        return
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as stream:
+            stream.write(text)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Public bucket functions, the one randomizer and the entropy source."""

@@ -1,0 +1,101 @@
+"""The public bucket functions, which give each group its view of an item."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flower_cp.mechanisms.public import Bijection, derive, mix
+
+#: An irreducible polynomial over GF(2) for each degree from 1 to 26.
+POLYNOMIALS = (
+    *(0x3, 0x7, 0xB, 0x13, 0x25, 0x43, 0x83, 0x11D, 0x211, 0x409, 0x805, 0x1053),
+    *(0x201B, 0x4443, 0x8003, 0x1100B, 0x20009, 0x40081, 0x80027, 0x100009),
+    *(0x200005, 0x400003, 0x800021, 0x1000087, 0x2000009, 0x4000047),
+)
+#: At most one group in this many counts who has an item, and learns nothing else.
+CENSUS_PERIOD = 16
+
+
+def position_bits(domain_size: int) -> int:
+    """Return d, for the smallest Hadamard matrix of order 2^d that holds the domain."""
+    return max(1, (domain_size - 1).bit_length())
+
+
+def full_period(width: int, bits: int, recursive: bool) -> int:
+    """Return the number of groups after which every row has been measured."""
+    return 1 << (width - bits + 1) if recursive else max(1 << width, CENSUS_PERIOD)
+
+
+class HadamardBuckets:
+    """Bit ``t`` of a bucket is the parity of ``masks(group)[t] & position(item)``.
+
+    Groups walk through the non-zero masks in a seeded order, without repeats, so small
+    domains are measured evenly. The last group of each period has the zero mask.
+    """
+
+    def __init__(
+        self, seed: int, width: int, groups: int, bits: int, recursive: bool, bands: int
+    ) -> None:
+        self.width, self.bits, self.recursive, self.bands = width, bits, recursive, bands
+        self._mask_bits = width - bits + 1 if recursive else width
+        self._period = min(groups, full_period(width, bits, recursive))
+        self._has_census = self._period >= min(CENSUS_PERIOD, 1 << self._mask_bits)
+        self._shuffle_columns = Bijection(seed, "columns", width)
+        self._shuffle_rows = Bijection(seed, "rows", self._mask_bits)
+        self._origin = self._shuffle_rows(np.zeros(1, np.uint32))[0]
+        self._band_keys = derive(seed, "bands", bands)
+
+    def positions(
+        self, items: NDArray[np.integer], groups: NDArray[np.int64] | int = 0
+    ) -> NDArray[np.uint32]:
+        """Return each item's column of the Hadamard matrix."""
+        if not self.bands:
+            return self._shuffle_columns(items)
+        keyed = items.astype(np.uint64) ^ self._band_keys[groups % self.bands]
+        return (mix(keyed) >> np.uint64(64 - self.width)).astype(np.uint32)
+
+    def masks(self, groups: NDArray[np.int64]) -> list[NDArray[np.uint32]]:
+        """Return the Hadamard rows behind each bit of these groups' buckets."""
+        slots = groups.astype(np.uint32) % np.uint32(self._period)
+        nonzero = np.uint32((1 << self._mask_bits) - 1)
+        mask = self._shuffle_rows(slots % nonzero + np.uint32(1)) ^ self._origin
+        if self._has_census:
+            mask *= slots != self._period - 1
+        masks = [mask]
+        polynomial = np.uint32(POLYNOMIALS[self.width - 1])
+        for bit in range(self.bits - 1):
+            if self.recursive:
+                mask = np.full_like(mask, 1 << (self._mask_bits + bit))
+            else:
+                # Doubling in GF(2^d) keeps a group's masks linearly independent.
+                mask = (mask << 1) ^ ((mask >> (self.width - 1)) * polynomial)
+            masks.append(mask)
+        return masks
+
+    def __call__(
+        self, items: NDArray[np.int64], groups: NDArray[np.int64]
+    ) -> NDArray[np.int64]:
+        positions = self.positions(items, groups)
+        buckets = np.zeros(len(items), dtype=np.uint16)
+        for bit, mask in enumerate(self.masks(groups)):
+            buckets |= (np.bitwise_count(mask & positions) & 1).astype(np.uint16) << bit
+        return buckets.astype(np.int64)
+
+
+class RademacherBuckets:
+    """The paper's matrix of independent signs, any entry of which costs one hash."""
+
+    def __init__(self, seed: int) -> None:
+        self._key = derive(seed, "rademacher", 1)[0]
+
+    def words(
+        self, items: NDArray[np.int64], blocks: NDArray[np.int64]
+    ) -> NDArray[np.uint64]:
+        """Return the signs of 64 groups at a time, from group ``64 * blocks`` on."""
+        counter = ((items << 32) | blocks).astype(np.uint64)
+        return mix(counter * np.uint64(0x9E3779B97F4A7C15) + self._key)
+
+    def __call__(
+        self, items: NDArray[np.int64], groups: NDArray[np.int64]
+    ) -> NDArray[np.int64]:
+        shifted = self.words(items, groups >> 6) >> (groups & 63).astype(np.uint64)
+        return (shifted & np.uint64(1)).astype(np.int64)

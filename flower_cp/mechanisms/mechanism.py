@@ -1,0 +1,205 @@
+"""What every mechanism shares: its settings, privatizing and aggregating."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from flower_cp import limits
+from flower_cp.errors import InputError, check_choice, check_number, check_whole
+from flower_cp.mechanisms.buckets import (
+    HadamardBuckets,
+    RademacherBuckets,
+    position_bits,
+)
+from flower_cp.mechanisms.entropy import random_below, random_order, random_words
+from flower_cp.mechanisms.randomizer import Randomizer
+from flower_cp.mechanisms.sketch import Reports, Sketch
+
+NAMES = ("one-bit", "symmetric", "recursive", "multi-bit", "one-bit-hr", "hr")
+MATRICES = ("hadamard", "rademacher")
+_MAX_RADEMACHER_ENTRIES = 2**32
+_MAX_BANDS = 16
+# Users handled at a time, so that the temporaries stay in the cache.
+_BATCH = 2**15
+
+
+def check_epsilon(epsilon: object, name: str = "epsilon") -> float:
+    """Return ``epsilon`` as a float, if it is within the limits."""
+    return check_number(name, epsilon, limits.MIN_EPSILON, limits.MAX_EPSILON)
+
+
+@dataclass(frozen=True, eq=False)
+class Mechanism:
+    """A public bucket function for each group, followed by randomized response.
+
+    Build one with ``OneBitCP``, ``MultiBitCP`` and the like, or ``make_mechanism``.
+    """
+
+    name: str
+    domain_size: int
+    epsilon: float
+    seed: int
+    groups: int
+    bucket_bits: int = 1
+    matrix: str = "hadamard"
+    bands: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("mechanism", self.name, NAMES)
+        check_choice("matrix", self.matrix, MATRICES)
+        object.__setattr__(self, "epsilon", check_epsilon(self.epsilon))
+        self._settle("domain_size", 1, limits.MAX_DOMAIN_SIZE)
+        self._settle("seed", 0, 2**64 - 1)
+        self._settle("bands", 0, 0 if self.name == "recursive" else _MAX_BANDS)
+        wide = self.name in ("recursive", "multi-bit")
+        width = position_bits(self.domain_size)
+        self._settle("bucket_bits", 1, min(width, limits.MAX_BUCKET_BITS) if wide else 1)
+        most_groups = limits.MAX_SKETCH_CELLS >> (self.bucket_bits - self.symmetric)
+        self._settle("groups", max(1, self.bands) << self.symmetric, most_groups)
+        if self.symmetric and self.groups % 2:
+            raise InputError(f"groups must be even for {self.name}, not {self.groups}.")
+        if self.matrix == "rademacher":
+            if self.name not in ("one-bit", "symmetric") or self.bands:
+                raise InputError(
+                    "matrix='rademacher' is for one-bit and symmetric CP on a listed "
+                    "domain: use matrix='hadamard'."
+                )
+            if self.groups * self.domain_size > _MAX_RADEMACHER_ENTRIES:
+                raise InputError(
+                    "A Rademacher matrix holds at most 2^32 entries: "
+                    "use fewer groups, or matrix='hadamard'."
+                )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mechanism) and self._settings == other._settings
+
+    def __hash__(self) -> int:
+        return hash(self._settings)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether users choose their own row and send it with the bit."""
+        return self.name in ("symmetric", "hr")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a sketch: rows by buckets."""
+        return self.groups >> self.symmetric, 1 << self.bucket_bits
+
+    @property
+    def alphabet(self) -> int:
+        """The number of different symbols."""
+        return self.groups if self.symmetric else 1 << self.bucket_bits
+
+    @property
+    def bits(self) -> int:
+        """The bits that each user sends."""
+        return (self.alphabet - 1).bit_length()
+
+    @cached_property
+    def randomizer(self) -> Randomizer:
+        return Randomizer(self.epsilon, self.bucket_bits)
+
+    @cached_property
+    def buckets(self) -> HadamardBuckets | RademacherBuckets:
+        if self.matrix == "rademacher":
+            return RademacherBuckets(self.seed)
+        return HadamardBuckets(
+            self.seed,
+            position_bits(self.domain_size),
+            self.shape[0],
+            self.bucket_bits,
+            self.name == "recursive",
+            self.bands,
+        )
+
+    def privatize(
+        self,
+        items: ArrayLike,
+        groups: ArrayLike | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Reports:
+        """Return one epsilon-private report for each item, in the same order.
+
+        Parameters
+        ----------
+        items : array of int
+            One for each user. Anything outside the domain, such as -1, is no item.
+        groups : array of int, optional
+            Each user's group, chosen without regard to the item. By default users are
+            spread evenly at random. Symmetric mechanisms treat all groups alike.
+        rng : numpy.random.Generator, optional
+            For simulations and tests only: whoever knows its seed can undo the noise.
+        """
+        columns = _integer_vector("items", items)
+        count = len(columns)
+        if groups is not None:
+            assigned = _indices("groups", groups, count, self.groups)
+        elif self.symmetric:
+            assigned = np.zeros(count, dtype=np.int64)
+        else:
+            start = random_below(self.groups, 1, rng)
+            assigned = (random_order(count, rng) + start) % self.groups
+        symbols = np.empty(count, dtype=np.int64)
+        for first in range(0, count, _BATCH):
+            batch = slice(first, first + _BATCH)
+            symbols[batch] = self._respond(columns[batch], assigned[batch], rng)
+        return Reports(assigned, symbols)
+
+    def aggregate(self, reports: Reports) -> Sketch:
+        """Count ``reports`` in a sketch. Sketches of one mechanism add with ``+``."""
+        counts = np.zeros(self.shape, dtype=np.int64)
+        self.tally(reports, counts)
+        return Sketch(self, counts)
+
+    def tally(self, reports: Reports, counts: NDArray[np.int64]) -> None:
+        """Add ``reports`` to ``counts`` in place, in time linear in the reports."""
+        count = np.size(reports.symbols)
+        symbols = _indices("symbols", reports.symbols, count, self.alphabet)
+        rows = _indices("groups", reports.groups, count, self.groups)
+        if self.symmetric:
+            symbols, rows = np.divmod(symbols, self.shape[0])
+        np.add.at(counts.reshape(-1), (rows << self.bucket_bits) + symbols, 1)
+
+    def holds(self, items: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Return which of ``items`` are in the domain."""
+        return (items >= 0) if self.bands else (items >= 0) & (items < self.domain_size)
+
+    def _respond(
+        self,
+        items: NDArray[np.int64],
+        groups: NDArray[np.int64],
+        rng: np.random.Generator | None,
+    ) -> NDArray[np.int64]:
+        rows = random_below(self.shape[0], len(items), rng) if self.symmetric else groups
+        symbols = self.randomizer.respond(
+            self.buckets(items, rows), self.holds(items), random_words(len(items), rng)
+        )
+        return symbols * self.shape[0] + rows if self.symmetric else symbols
+
+    @property
+    def _settings(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, field.name) for field in fields(self))
+
+    def _settle(self, name: str, low: int, high: int) -> None:
+        object.__setattr__(self, name, check_whole(name, getattr(self, name), low, high))
+
+
+def _integer_vector(name: str, values: ArrayLike) -> NDArray[np.int64]:
+    array = np.asarray(values)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iub"):
+        raise InputError(f"{name} must be a one-dimensional array of integers.")
+    return array.astype(np.int64, copy=False)
+
+
+def _indices(name: str, values: ArrayLike, count: int, bound: int) -> NDArray[np.int64]:
+    array = _integer_vector(name, values)
+    # Seen as unsigned, negative values are out of range too.
+    if len(array) != count or (count and array.view(np.uint64).max() >= bound):
+        raise InputError(f"{name} must hold one integer from 0 to {bound - 1} a user.")
+    return array

@@ -1,0 +1,44 @@
+"""The one randomizer: randomized response over ``2**bits`` symbols."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flower_cp.limits import MAX_BUCKET_BITS
+
+COIN_BITS = 64 - MAX_BUCKET_BITS
+
+
+class Randomizer:
+    """Keeps the true bucket with probability ``signal``, else sends a uniform symbol.
+
+    With q symbols the true one is ``1 + q * signal / (1 - signal)`` times as likely as
+    any other, and ``signal`` is rounded down so that this never exceeds e^epsilon.
+    """
+
+    def __init__(self, epsilon: float, bits: int) -> None:
+        self.symbols = 1 << bits
+        # expm1 is good to a unit or two in the last place; the factor stays below that.
+        excess = Fraction(math.expm1(epsilon)) * (1 - Fraction(1, 2**48))
+        self.threshold = math.floor(excess / (excess + self.symbols) * 2**COIN_BITS)
+
+    @property
+    def signal(self) -> float:
+        """The probability of keeping the true bucket, as really used."""
+        return self.threshold / 2.0**COIN_BITS
+
+    def respond(
+        self,
+        buckets: NDArray[np.int64],
+        present: NDArray[np.bool_],
+        words: NDArray[np.uint64],
+    ) -> NDArray[np.int64]:
+        """Return one symbol a user, from one uniform word each.
+
+        A user who is not ``present`` always sends the uniform symbol.
+        """
+        keep = (words >> np.uint64(MAX_BUCKET_BITS)) < np.uint64(self.threshold)
+        uniform = (words & np.uint64(self.symbols - 1)).view(np.int64)
+        return np.where(keep & present, buckets, uniform)
