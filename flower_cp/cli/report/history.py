@@ -1,0 +1,53 @@
+"""Regroup a monitor's records, one for each round, by item."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+Record = Mapping[str, Any]
+
+
+@dataclass
+class History:
+    """What is known of one item, keyed by the record's position in the run.
+
+    A position is missing where the item was not detected.
+    """
+
+    item: str | int
+    cut: bool
+    rounds: dict[int, Record] = field(default_factory=dict)
+    windows: dict[int, Record] = field(default_factory=dict)
+    alerts: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+    @property
+    def weight(self) -> float:
+        """The item's shares summed over the run, for ranking."""
+        return max(
+            sum(float(entry["frequency"]) for entry in entries.values())
+            for entries in (self.rounds, self.windows)
+        )
+
+
+def histories(results: Sequence[Record], at_least: int) -> list[History]:
+    """Return every alerted item, then the commonest others up to ``at_least``."""
+    found: dict[tuple[str | int, bool], History] = {}
+
+    def of(entry: Record) -> History:
+        # A cut-off string is not the whole string that is spelled the same.
+        key = (entry["item"], bool(entry.get("cut")))
+        if key not in found:
+            found[key] = History(*key)
+        return found[key]
+
+    for position, record in enumerate(results):
+        for entry in record["items"]:
+            of(entry).rounds[position] = entry
+        for entry in (record.get("window") or {}).get("items", ()):
+            of(entry).windows[position] = entry
+        for alert in record.get("alerts", ()):
+            of(alert).alerts[alert["kind"]].append(position)
+
+    ranked = sorted(found.values(), key=lambda one: (not one.alerts, -one.weight))
+    return ranked[: max(at_least, sum(bool(one.alerts) for one in ranked))]

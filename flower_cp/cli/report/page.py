@@ -1,0 +1,125 @@
+"""Turn result records into the values the template shows, and render it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from flower_cp.cli.report import charts
+from flower_cp.cli.report.history import Record, histories
+from flower_cp.text import printable
+
+_TOP_ITEMS = 20
+_OPEN_TIMELINES = 8
+_OPEN_ALERTS = 20
+
+
+def render_report(results: Sequence[Record]) -> str:
+    """Return one self-contained HTML page for valid result records.
+
+    ``results`` is one record, or one for each monitor round in time order.
+    """
+    if not results:
+        raise ValueError("a report needs at least one result")
+    latest = results[-1]
+    monitor = len(results) > 1 or "round" in latest
+    window = latest.get("window")
+    participation: Counter[str] = Counter()
+    for record in results:
+        participation.update(record["participation"])
+    return (
+        _environment()
+        .get_template("report.html")
+        .render(
+            colours=charts.COLOURS,
+            latest=latest,
+            rounds=len(results),
+            ranking=_ranking(latest),
+            # A window of one round would only repeat that round.
+            pooled=_ranking(window) if window and window["rounds"] > 1 else None,
+            monitor=_monitor(results) if monitor else None,
+            participation=participation,
+        )
+    )
+
+
+def _ranking(estimate: Record) -> dict[str, Any]:
+    entries = sorted(estimate["items"], key=lambda entry: -entry["frequency"])
+    top = entries[:_TOP_ITEMS]
+    scale = charts.share_scale(top)
+    return {
+        "estimate": estimate,
+        "scale": scale,
+        "top": [(entry, charts.interval_bar(entry, scale)) for entry in top],
+        "others": entries[_TOP_ITEMS:],
+        "has_truth": any(entry.get("truth") is not None for entry in entries),
+    }
+
+
+def _monitor(results: Sequence[Record]) -> dict[str, Any]:
+    numbers = [record.get("round", index + 1) for index, record in enumerate(results)]
+    names = [
+        f"round {number}" if record.get("period") in (None, "") else record["period"]
+        for number, record in zip(numbers, results, strict=True)
+    ]
+    time = charts.time_scale(len(results))
+    alerts = [
+        {"round": numbers[index], "record": record, "alert": alert}
+        for index, record in reversed(list(enumerate(results)))
+        for alert in record.get("alerts", ())
+    ]
+    return {
+        "names": names,
+        "labels": [(names[int(tick)], time.place(tick)) for tick in time.ticks],
+        "timelines": _timelines(results),
+        "open_timelines": _OPEN_TIMELINES,
+        "alerts": alerts,
+        "open_alerts": _OPEN_ALERTS,
+        "has_periods": any(record.get("period") is not None for record in results),
+        "log": list(zip(numbers, results, strict=True)),
+    }
+
+
+def _timelines(results: Sequence[Record]) -> list[dict[str, Any]]:
+    thresholds = [record.get("threshold") for record in results]
+    levels = {level for level in thresholds if level is not None}
+    timelines = []
+    for history in histories(results, at_least=_OPEN_TIMELINES):
+        entries = [*history.rounds.values(), *history.windows.values()]
+        scale = charts.share_scale(entries, levels, headroom=0.2)
+        timelines.append(
+            {
+                "entry": {"item": history.item, "cut": history.cut},
+                "detected": len(history.rounds),
+                "only_pooled": bool(history.windows) and not history.rounds,
+                "alerts": sum(map(len, history.alerts.values())),
+                "has_truth": any(entry.get("truth") is not None for entry in entries),
+                "scale": scale,
+                "image": charts.timeline(history, thresholds, scale),
+            }
+        )
+    return timelines
+
+
+def _percent(share: float) -> str:
+    # Two decimals would pass a tiny share off as zero.
+    return f"{100 * share:.2g}%" if 0 < abs(share) < 1e-4 else f"{share:.2%}"
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        text=lambda value: printable(str(value)),
+        percent=_percent,
+        round_percent=lambda share: f"{100 * share:.4g}%",
+        number="{:,.6g}".format,
+        whole="{:,}".format,
+    )
+    return environment

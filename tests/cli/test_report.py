@@ -1,0 +1,313 @@
+"""The HTML report: what it says, what it draws and what a browser makes of it."""
+
+import base64
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import pytest
+
+from flower_cp.cli.report import render_report
+from flower_cp.cli.report.charts import COLOURS
+from flower_cp.text import printable
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+HOSTILE = [
+    "<script>document.title='ran'</script>",
+    '"><img src=x onerror=alert(1)>',
+    "</style></table><!--",
+    "{{ 7 * 7 }} &amp;",
+    "$x^$",
+    "_leading",
+    "\x1b[31m\x00\u202egnp.exe",
+    "https://example.org/" + "a" * 2000,
+    "東京の天気",
+    "مرحبا بالعالم",
+    "🎉🚀",
+    2**64 - 1,
+]
+
+
+class Dom(HTMLParser):
+    """Parse a page into an element tree."""
+
+    def __init__(self):
+        super().__init__()
+        self.tree = ElementTree.TreeBuilder()
+        self.depth = 0
+
+    def handle_starttag(self, tag, attrs):
+        self.tree.start(tag, dict(attrs))
+        self.depth += 1
+        if tag in ("meta", "img"):
+            self.handle_endtag(tag)
+
+    def handle_endtag(self, tag):
+        assert self.tree.end(tag).tag == tag
+        self.depth -= 1
+
+    def handle_data(self, data):
+        if self.depth:
+            self.tree.data(data)
+
+
+def parse(html):
+    dom = Dom()
+    dom.feed(html)
+    return dom.tree.close()
+
+
+def report(*records):
+    return parse(render_report(records))
+
+
+def section(page, name):
+    return page.find(f".//section[@id='{name}']")
+
+
+def words(element):
+    return " ".join("".join(element.itertext()).split())
+
+
+def rows(element):
+    return [[words(cell) for cell in row] for row in element.iterfind(".//tbody/tr")]
+
+
+def items(element):
+    return [item.text for item in element.iterfind(".//bdi[@class='item']")]
+
+
+def marks(element, colour):
+    """Return the markers of one colour in a chart, as fractions of its size."""
+    uri = element.find(".//img").get("src")
+    svg = ElementTree.fromstring(base64.b64decode(uri.partition(",")[2]))
+    _, _, width, height = map(float, svg.get("viewBox").split())
+    return [
+        (float(mark.get("x")) / width, 1 - float(mark.get("y")) / height)
+        for mark in svg.iterfind(".//{*}use")
+        if COLOURS[colour] in mark.get("style")
+    ]
+
+
+def entry(item, share=0.05, **extra):
+    bounds = {"lower": share - 0.003, "upper": share + 0.003}
+    return {"item": item, "frequency": share, **bounds, **extra}
+
+
+def result(entries=(), **extra):
+    return {
+        "version": 1,
+        "users": 336776,
+        "epsilon": 2.0,
+        "rest": 0.25,
+        "detectable": 0.004,
+        "mechanism": "multi-bit",
+        "bits": 3,
+        "summary": "Some items stand out.",
+        "items": list(entries),
+        "participation": {"answered": 18, "timed-out": 1},
+        "privacy": {"epsilon": 2.0, "schedule": "once", "statement": "Asked once."},
+        **extra,
+    }
+
+
+def monitored(number, entries=(), alerts=(), **extra):
+    fields = {"round": number, "threshold": 0.02, "alerts": list(alerts)}
+    return result(entries, **{**fields, **extra})
+
+
+def window(entries):
+    return {
+        "rounds": 3,
+        "users": 900000,
+        "rest": 0.125,
+        "detectable": 0.002,
+        "summary": "Pooled summary.",
+        "items": entries,
+    }
+
+
+@pytest.fixture
+def browse(tmp_path):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        if "CI" in os.environ:
+            pytest.fail("CI must install Chromium")
+        pytest.skip("Chromium is not on PATH")
+
+    def load(html):
+        path = tmp_path / "report.html"
+        path.write_text(html, encoding="utf-8")
+        root = hasattr(os, "geteuid") and os.geteuid() == 0
+        command = [
+            chromium,
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--no-first-run",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+            f"--user-data-dir={tmp_path / 'profile'}",
+            *(["--no-sandbox"] if root else []),
+            "--dump-dom",
+            path.as_uri(),
+        ]
+        done = subprocess.run(command, capture_output=True, timeout=90, check=True)
+        return parse(done.stdout.decode())
+
+    return load
+
+
+def test_one_result_shows_items_rest_participation_and_privacy():
+    page = report(result([entry("ATL", 0.02), entry("ORD", 0.051, truth=0.05)]))
+    top = section(page, "top")
+    assert rows(top) == [
+        ["1", "ORD", "", "5.10%", "4.80% to 5.40%", "5.00%"],
+        ["2", "ATL", "", "2.00%", "1.70% to 2.30%", "–"],
+    ]
+    assert "25.00% is unexplained" in words(top)
+    assert "fewer than about 0.40%" in words(top)
+    assert rows(section(page, "participation")) == [
+        ["answered", "", "18"],
+        ["timed-out", "", "1"],
+    ]
+    assert "Asked once." in words(section(page, "privacy"))
+    assert section(page, "alerts") is None
+
+
+def test_marks_line_up_with_the_axis_labels():
+    top = section(report(result([entry("a", 0.06, truth=0.02)])), "top")
+    ticks = {
+        tick.text: float(re.search(r"[\d.]+", tick.get("style"))[0]) / 100
+        for tick in top.find(".//div[@class='x-axis']")
+    }
+    assert marks(top, "estimate")[-1][0] == pytest.approx(ticks["6%"], abs=1e-3)
+    assert marks(top, "ink")[0][0] == pytest.approx(ticks["2%"], abs=1e-3)
+
+
+@pytest.mark.parametrize("make", [result, lambda **extra: monitored(1, **extra)])
+def test_nothing_found_is_explained(make):
+    record = make(users=0, detectable=None, participation={}, summary="Too few users.")
+    text = words(report(record).find("body"))
+    assert "Too few users." in text
+    assert "No item was detected." in text
+    assert "fewer than about" not in text
+
+
+def test_no_results_is_an_error():
+    with pytest.raises(ValueError, match="at least one"):
+        render_report([])
+
+
+def test_tiny_and_negative_shares_are_not_rounded_away():
+    top = section(report(result([entry("a", 0.00002)], rest=-0.01)), "top")
+    assert rows(top)[0][3:] == ["0.002%", "-0.30% to 0.30%"]
+    assert "-1.00% is unexplained" in words(top)
+    assert top.find(".//div[@class='meter']/div").get("style") == "width:0%"
+
+
+def test_thousands_of_items_are_tabled_and_twenty_drawn():
+    top = section(report(result(entry(n, n / 1e7) for n in range(2000))), "top")
+    assert len(top.findall(".//img")) == 20
+    assert items(top) == [str(n) for n in reversed(range(2000))]
+    assert len(rows(top.find("details"))) == 1980
+
+
+def test_a_cut_string_differs_from_the_whole_string_and_from_an_ellipsis():
+    entries = [entry("ab", cut=True), entry("ab"), entry("ab…")]
+    page = report(monitored(1, entries, [{"item": "ab", "cut": True, "kind": "rose"}]))
+    for name, count in [("top", 3), ("over-time", 3), ("alerts", 1)]:
+        names = section(page, name).findall(".//span[@class='name']")
+        assert [words(n) for n in names] == ["abcut off", "ab", "ab…"][:count]
+
+
+def test_an_undetected_round_is_a_gap_and_its_alert_is_still_marked():
+    page = report(
+        monitored(1, [entry("a")]),
+        monitored(2, alerts=[{"item": "a", "kind": "left"}]),
+        monitored(3),
+        monitored(4, [entry("a")], period="2013-04"),
+    )
+    chart = section(page, "over-time").find(".//figure")
+    assert [x for x, _ in marks(chart, "estimate")] == pytest.approx([1 / 8, 7 / 8])
+    assert [x for x, _ in marks(chart, "alert")] == pytest.approx([3 / 8])
+    assert rows(section(page, "alerts")) == [
+        ["2", "", "a", "▼ left", "Now below the 2% threshold"]
+    ]
+
+
+def test_every_alerted_item_is_drawn_however_rare():
+    common = [entry(f"common{n}") for n in range(10)]
+    alerts = [{"item": n, "kind": "fell"} for n in range(22)]
+    page = report(monitored(1, common), monitored(2, alerts=alerts))
+    assert items(section(page, "over-time")) == [str(n) for n in range(22)]
+    assert len(rows(section(page, "alerts"))) == 22
+
+
+def test_an_item_only_the_window_found_is_listed_and_drawn():
+    page = report(monitored(3, window=window([entry("rare", 0.004)])))
+    assert items(section(page, "window")) == ["rare"]
+    assert "12.50% is unexplained" in words(section(page, "window"))
+    chart = section(page, "over-time")
+    assert "detected only by pooling rounds" in words(chart)
+    assert (len(marks(chart, "window")), marks(chart, "estimate")) == (1, [])
+
+
+def test_a_thousand_rounds_stay_small_and_show_the_totals():
+    records = [
+        monitored(
+            n,
+            [entry("steady"), *([entry("blip", 0.01)] if n == 500 else [])],
+            privacy={"epsilon": 2.0 * n, "schedule": "every", "statement": f"{n}x."},
+        )
+        for n in range(1, 1001)
+    ]
+    html = render_report(records)
+    page = parse(html)
+    assert len(html) < 1_000_000
+    assert "1000x. Spent per user so farε = 2,000" in words(section(page, "privacy"))
+    assert rows(section(page, "participation"))[0] == ["answered", "", "18,000", "18"]
+    blip = section(page, "over-time").findall(".//figure")[1]
+    assert [x for x, _ in marks(blip, "estimate")] == pytest.approx([0.5], abs=1e-3)
+
+
+def test_the_page_does_not_depend_on_matplotlib_settings():
+    records = [monitored(1, [entry("a")])]
+    plain = render_report(records)
+    with matplotlib.rc_context({"savefig.bbox": "tight", "lines.linewidth": 9}):
+        assert render_report(records) == plain
+        assert matplotlib.rcParams["lines.linewidth"] == 9
+
+
+def test_hostile_text_stays_text_in_chromium(browse):
+    markup = HOSTILE[0] + HOSTILE[1] + "\u202e"
+    record = monitored(
+        1,
+        map(entry, HOSTILE),
+        [{"item": item, "kind": "entered"} for item in HOSTILE],
+        period=markup,
+        summary=markup,
+        mechanism=markup,
+        participation={markup: 1},
+        privacy={"epsilon": 2.0, "schedule": markup, "statement": markup},
+    )
+    html = render_report([monitored(0), record])
+    assert not set(html) & set("\x00\x1b\u202e")
+    page = browse(html)
+
+    for name in ("top", "over-time", "alerts"):
+        assert items(section(page, name)) == [printable(str(i)) for i in HOSTILE]
+    assert words(section(page, "privacy")).count(printable(markup)) == 3
+    assert page.findtext("head/title") == "Common items over time · flower-cp"
+    assert page.find(".//script") is None
+    attributes = {name for element in page.iter() for name in element.attrib}
+    assert not {name for name in attributes if name.startswith(("on", "href"))}
+    assert all(image.get("src").startswith("data:") for image in page.iter("img"))
+    policy = page.find("head/meta[@http-equiv='Content-Security-Policy']")
+    assert policy.get("content").startswith("default-src 'none';")
