@@ -1,0 +1,92 @@
+"""A file's rows, and the users that they stand for."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flower_cp.errors import InputError
+from flower_cp.items import CodedText
+from flower_cp.tables.messages import listed, quoted
+from flower_cp.tables.periods import Periods
+
+
+class Table:
+    """The items of a file, as returned by `read_table`.
+
+    Attributes
+    ----------
+    values : list of str
+        The distinct items, in NFC and sorted.
+    periods : list of str
+        The labels of the periods in time order; empty without a time column.
+    """
+
+    def __init__(
+        self,
+        values: list[str],
+        codes: NDArray[np.int32],
+        counts: NDArray[np.int32] | None,
+        ids: NDArray[np.uint64] | None,
+        periods: Periods | None,
+    ) -> None:
+        self.values = values
+        self.periods = periods.labels if periods else []
+        self._codes, self._counts, self._ids = codes, counts, ids
+        self._rows: dict[str, NDArray[np.int32]] = {}
+        if periods and periods.labels:
+            # NumPy sorts narrow integers in linear time.
+            keys = periods.codes.astype(np.min_scalar_type(len(self.periods)))
+            order = np.argsort(keys, kind="stable").astype(np.int32)
+            groups = np.split(order, np.cumsum(np.bincount(keys))[:-1])
+            self._rows = dict(zip(self.periods, groups, strict=True))
+
+    def users(
+        self, period: str | None = None, rng: np.random.Generator | None = None
+    ) -> tuple[CodedText, NDArray[np.uint64] | None]:
+        """Return one item for each user.
+
+        Parameters
+        ----------
+        period : str, optional
+            One of `periods`. The default is the whole file.
+        rng : numpy.random.Generator, optional
+            Draws one row for each user who has several, in proportion to the counts.
+
+        Returns
+        -------
+        items : CodedText
+            Coded against `values`, with -1 for an empty cell.
+        ids : ndarray of uint64, or None
+            With a user column, each user's id, which depends only on its text.
+        """
+        if period is not None and period not in self._rows:
+            raise InputError(
+                f"there is no period {quoted(str(period))}; "
+                f"choose from {listed(self.periods) or 'a table with a time column'}"
+            )
+        rows = slice(None) if period is None else self._rows[period]
+        codes = self._codes[rows]
+        counts = None if self._counts is None else self._counts[rows]
+        if self._ids is None:
+            repeats = 1 if counts is None else counts
+            return CodedText(self.values, np.repeat(codes, repeats)), None
+        ids = self._ids[rows]
+        chosen = _one_row_each(ids, counts, np.random.default_rng(rng))
+        return CodedText(self.values, codes[chosen]), ids[chosen]
+
+
+def _one_row_each(
+    ids: NDArray[np.uint64], counts: NDArray[np.int32] | None, rng: np.random.Generator
+) -> NDArray[np.intp]:
+    # A stable sort, so that a seed draws the same rows on every processor.
+    order = np.argsort(ids, kind="stable")
+    if counts is not None:
+        order = order[counts[order] > 0]
+    if not len(order):
+        return order
+    ids = ids[order]
+    edges = np.flatnonzero(np.concatenate([[True], ids[1:] != ids[:-1], [True]]))
+    if counts is None:
+        return order[rng.integers(edges[:-1], edges[1:])]
+    totals = np.concatenate([[0], np.cumsum(counts[order], dtype=np.int64)])
+    draws = rng.integers(totals[edges[:-1]], totals[edges[1:]])
+    return order[np.searchsorted(totals, draws, side="right") - 1]
