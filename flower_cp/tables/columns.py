@@ -31,8 +31,8 @@ def _find(names: Sequence[str], option: str, name: str | None) -> int:
     named = [position for position, text in enumerate(names) if text.strip()]
     choices = listed([names[position].strip() for position in named]) or "(none)"
     if name is None:
-        if len(names) == 1:
-            return 0
+        if len(names) == 1 or (len(names) == 2 and named == [0]):
+            return 0  # The second is only a delimiter at the end of each line.
         raise InputError(
             f"this is a table with the columns {choices}; choose one with {option}"
         )

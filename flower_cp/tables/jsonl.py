@@ -16,7 +16,7 @@ from flower_cp.tables.messages import quoted, reason
 from flower_cp.tables.text import Block
 
 _NOT_AN_OBJECT = re.compile(rb"\n[ \t]*[^{\s]")
-_BARE_VALUE = r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false"
+_BARE_VALUE = r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|-?Infinity"
 
 
 def looks_like_json(sample: str) -> bool:

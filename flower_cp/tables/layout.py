@@ -104,7 +104,8 @@ def _header_candidates(rows: list[_Row], width: int, named: bool) -> list[_Row]:
             title = row.filled != width or len(row.cells) != width
         else:
             title = named and " " in row.cells[0].strip()
-        if not (title or set_apart or row.cells[0].startswith("# ")):
+        remark = row.cells[0].startswith("# ") or row.cells[0].endswith(":")
+        if not (title or set_apart or remark):
             return rows[: position + 1]
     return rows
 

@@ -31,6 +31,7 @@ _EPOCH = datetime(1970, 1, 1)
 _STAMP = (
     r"^(?P<date>.*?)[Tt ,_]+(?P<clock>\d\d?:\d\d(?::\d\d)?)(?:[.,]\d+)?(?P<zone>.*)$"
 )
+_ISO_STAMP = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d"
 # Seconds since 1970, to any precision: nine digits or ten, then perhaps thousandths.
 _UNIX_TIME = r"^(?P<seconds>\d{9,10})(?:\d{3}){0,3}(?:\.\d*)?$"
 _LABELS = {
@@ -67,8 +68,7 @@ class TimeColumn:
         texts = (
             _spell_unix_times(coded.dictionary) if self._period else coded.dictionary
         )
-        parts = pc.extract_regex(texts, _STAMP)
-        dates, clocks, zones = parts.flatten()
+        dates, clocks, zones = _split_stamps(texts)
         clocks = pc.binary_join_element_wise(clocks, zones, "").fill_null("")
         self._dates.add(pc.coalesce(dates, texts).take(coded.indices))
         self._clocks.add(clocks.take(coded.indices))
@@ -95,6 +95,18 @@ class TimeColumn:
         seconds += _parse_clocks(clocks)[clocks.codes]
         unit = self._period or (_finest(seconds) if own_unit == "day" else own_unit)
         return _calendar_periods(seconds, unit)
+
+
+def _split_stamps(texts: pa.Array) -> list[pa.Array]:
+    """Return the dates, times of day and zones; null where there is no time of day."""
+    if not pc.all(pc.match_substring_regex(texts, _ISO_STAMP)).as_py():
+        return list(pc.extract_regex(texts, _STAMP).flatten())
+    # Cutting at fixed places is several times faster than capturing.
+    return [
+        pc.utf8_slice_codeunits(texts, 0, 10),
+        pc.utf8_slice_codeunits(texts, 11, 19),
+        pc.utf8_ltrim(pc.utf8_replace_slice(texts, 0, 19, ""), ".,0123456789"),
+    ]
 
 
 def _spell_unix_times(texts: pa.Array) -> pa.Array:

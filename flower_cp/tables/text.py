@@ -53,7 +53,7 @@ def read_blocks(stream: IO[bytes], encoding: str | None) -> Iterator[Block]:
                 before = error.object[: error.start]
                 line += before.count(b"\n") or before.count(b"\r")
             raise InputError(
-                f"line {line} is not valid {decoder.encoding} text; {_NAME_IT}"
+                f"line {line} is not valid {decoder.tried} text; {_NAME_IT}"
             ) from None
         if final and data:
             data += b"\n"
@@ -84,11 +84,8 @@ class _Decoder:
             )
         self._undecided = known is None
         self._western: WesternCheck | None = None
-        self._use(known or "utf-8")
-
-    def _use(self, encoding: str) -> None:
-        self.encoding = encoding
-        self._decoder = codecs.getincrementaldecoder(encoding)()
+        self.tried = known or "utf-8"
+        self._decoder = codecs.getincrementaldecoder(self.tried)()
 
     def decode(self, raw: bytes, final: bool) -> str:
         try:
@@ -98,7 +95,8 @@ class _Decoder:
                 raise
             # All before was ASCII, which reads the same in both.
             self._undecided, self._western = False, WesternCheck()
-            self._use("cp1252")
+            self.tried = "utf-8 or cp1252"
+            self._decoder = codecs.getincrementaldecoder("cp1252")()
             text = self._decoder.decode(error.object, final)
         self._undecided = self._undecided and text.isascii()
         if self._western and (word := self._western.foreign_word(text)):
@@ -138,5 +136,6 @@ def _unmarked_utf16(head: bytes) -> str | None:
     # Other scripts leave only the line ends to go by, and NUL padding mimics those.
     has_lines = text.count("\n") > head.count(b"\n") / 4
     narrow = head.decode(errors="replace")
-    unreadable = "\ufffd" in narrow[:-1] or _is_binary(narrow)
+    controls = len(_CONTROL.findall(narrow)) - head.count(0)
+    unreadable = "\ufffd" in narrow[:-1] or controls > len(head) / 10
     return f"utf-16-{order}" if mostly_ascii or (has_lines and unreadable) else None

@@ -7,26 +7,16 @@ Western language spells, such as "Ìîñêâà" for Moscow or "£ód¿" for a Po
 import re
 from itertools import pairwise
 
-# Icelandic is left out: Turkish in cp1254 reads as its letters.
-_ALPHABETS = [
-    frozenset(letters)
-    for letters in (
-        "àâæçéèêëîïôœùûüÿ",  # French
-        "äöüßé",  # German
-        "áéíóúüñ",  # Spanish
-        "áàâãçéêíóôõúü",  # Portuguese
-        "àèéìíòóùúïüç",  # Italian, Catalan
-        "åæøéü",  # Danish, Norwegian
-        "åäöéšž",  # Swedish, Finnish
-        "áéèëíïóöúü",  # Dutch
-    )
-]
+# Icelandic's ð, þ and ý are left out: they are what Turkish letters turn into.
+_LETTERS = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿœšžß")
 _PUNCTUATION = "\xa0\xad‘’“”„«»–—…•·°®™©€§ºª´×"
 # A long run outside ASCII counts as a word even if it decodes to punctuation.
 _WORD = re.compile(rf"[^\0-\x7f]{{4,}}|[^\0-@\[-`{{-\x7f{_PUNCTUATION}]+")
 _SYMBOL_AT_EDGE = re.compile(r"^[¿¡]|^µ(?=[a-zA-Z]{1,3}$)|(?<=^[a-z])[²³]$|(?<=m)²$")
 # These spellings are what Czech, Polish and Croatian letters turn into.
-_CENTRAL_EUROPEAN = re.compile(r"ì.|ñ(?![aeiouáéíóú])|iæ$|^œ[^iu]|[èø]í|è[aeiouk]")
+_CENTRAL_EUROPEAN = re.compile(
+    r"ñ[^aeiouáéíóú]|iæ$|œ(?![diut])|[èø][áí]|è[aiouk]|^èe|ì[^aeiou]"
+)
 _ENOUGH_WORDS = 5000
 _FOREIGN_SHARE = 0.1
 
@@ -66,4 +56,4 @@ def _is_western(word: str) -> bool:
         for before, letter in pairwise(word)
     ):
         return False
-    return any(alphabet.issuperset(accented) for alphabet in _ALPHABETS)
+    return _LETTERS.issuperset(accented)

@@ -10,6 +10,7 @@ WESTERN = [
     "l’œuvre à 5 €",
     "“ÉTÉ” – 20 m², £5",
     "crème brûlée",
+    "Citroën-Škoda",
 ]
 OTHER = [
     ("Москва", "cp1251"),

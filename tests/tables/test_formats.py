@@ -50,6 +50,7 @@ FORMS = {
     "empty rows": "\n,\n" + CLEAN.replace("\n3", '\n\n,\n  \n,,,\n"",""\n3') + "\n\n",
     "title": "Cities\n\n" + CLEAN,
     "title like the column": "City\n" + CLEAN,
+    "remarks": "# export\nDate:,today\nBy:,me\n" + CLEAN,
     "padded title": "Cities,\n,\n" + CLEAN,
     "title with a comma": "Cities, by visitor\n\n" + CLEAN,
     "title, semicolons": "Cities, 2024\n" + CLEAN.replace(",", ";"),
@@ -74,13 +75,12 @@ def test_every_form_reads_like_the_clean_file(form, write, items):
     assert values == ["007", "7", "NA", "São Paulo", "Zürich"]
 
 
-@pytest.mark.parametrize("form", ["clean", "zip", "parquet"])
-def test_standard_input(form, write):
+def test_standard_input():
     code = (
         "from flower_cp.tables import read_table;"
         "print(read_table('-', column='city').users()[0].codes)"
     )
-    data = write(FORMS[form]).read_bytes()
+    data = FORMS["zipped parquet"]  # Both of these need to seek, which a pipe cannot.
     output = subprocess.check_output([sys.executable, "-c", code], input=data)
     assert output.strip() == b"[ 4  2 -1  0  1  3]"
 
@@ -93,6 +93,7 @@ def test_plain_list_keeps_commas_and_quotes(write, items):
 def test_one_column_has_a_header_and_a_quoted_empty_cell_is_a_user(write, items):
     path = write('city\nA\n\n""\n \n"B,C"\nD, E\nA\n')
     assert items(path) == items(path, column="City") == ["A", None, "B,C", "D, E", "A"]
+    assert items(write("city,\nA,\n")) == ["A"]
     assert items(write("Our cities\ncity\nA\n"), column="city") == ["A"]
 
 
