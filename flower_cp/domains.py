@@ -45,6 +45,15 @@ class Domain(ABC):
         """Return the items at ``columns``."""
         return columns
 
+    def cut(self, columns: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Return which of these items are only the start of longer ones."""
+        return np.zeros(len(columns), dtype=bool)
+
+    @property
+    def listed_size(self) -> int:
+        """The number of items that an estimate covers."""
+        return self.size
+
     def locate(self, items: object) -> NDArray[np.int64]:
         """Return each item's place in a decoded estimate, or -1."""
         return self.encode(items)
@@ -66,7 +75,9 @@ class Integers(Domain):
     def encode(self, items: object) -> NDArray[np.int64]:
         known = as_items(items)
         if isinstance(known, CodedText):
-            return known.spread(map(partial(integer_of, limit=self._size), known.values))
+            return known.spread(
+                map(partial(integer_of, limit=self._size), known.values)
+            )
         columns = known.astype(np.int64)
         columns[(columns < 0) | (columns >= self._size)] = -1
         return columns
@@ -80,7 +91,9 @@ class Vocabulary(Domain):
         self._columns = dict(zip(self.items, range(len(self.items)), strict=True))
         if len(self._columns) < len(self.items):
             repeated = Counter(self.items).most_common(1)[0][0]
-            raise InputError(f"The vocabulary lists {repeated!r} twice: remove repeats.")
+            raise InputError(
+                f"The vocabulary lists {repeated!r} twice: remove repeats."
+            )
 
     def __repr__(self) -> str:
         return f"Vocabulary({self.size:,} items)"
@@ -115,7 +128,9 @@ class HashedText(Domain):
 
     bands = 8
 
-    def __init__(self, candidates: Iterable[str] | None = None, *, bits: int = 20) -> None:
+    def __init__(
+        self, candidates: Iterable[str] | None = None, *, bits: int = 20
+    ) -> None:
         self.bits = check_whole("bits", bits, 16, 24)
         self.candidates = (
             None
@@ -124,7 +139,7 @@ class HashedText(Domain):
         )
 
     def __repr__(self) -> str:
-        return f"HashedText({self.candidates.size if self.candidates else 0:,} candidates)"
+        return f"HashedText({self.listed_size:,} candidates)"
 
     @property
     def size(self) -> int:
@@ -146,6 +161,10 @@ class HashedText(Domain):
     def locate(self, items: object) -> NDArray[np.int64]:
         return self._listed().encode(items)
 
+    @property
+    def listed_size(self) -> int:
+        return self.candidates.size if self.candidates else 0
+
     def _listed(self) -> Vocabulary:
         if self.candidates is None:
             raise InputError(
@@ -165,7 +184,9 @@ def _checked_text(items: Iterable[str]) -> tuple[str, ...]:
     if isinstance(items, str | bytes) or not isinstance(items, Iterable):
         raise InputError("A vocabulary must be a list of strings, such as ['a', 'b'].")
     # A set has no order that two processes would agree on.
-    listed = sorted(items, key=str) if isinstance(items, set | frozenset) else list(items)
+    listed = (
+        sorted(items, key=str) if isinstance(items, set | frozenset) else list(items)
+    )
     check_whole("The vocabulary's size", len(listed), 1, limits.MAX_VOCABULARY_SIZE)
     if not all(map(isinstance, listed, repeat(str))) or "" in listed:
         raise InputError(
@@ -179,7 +200,10 @@ def _checked_text(items: Iterable[str]) -> tuple[str, ...]:
         raise InputError(
             f"The vocabulary item {error.object!r} is not valid Unicode: remove it."
         ) from None
-    if max(lengths) > limits.MAX_ITEM_BYTES or sum(lengths) > limits.MAX_VOCABULARY_BYTES:
+    if (
+        max(lengths) > limits.MAX_ITEM_BYTES
+        or sum(lengths) > limits.MAX_VOCABULARY_BYTES
+    ):
         raise InputError(
             f"A vocabulary holds at most {limits.MAX_ITEM_BYTES:,} bytes an item and "
             f"{limits.MAX_VOCABULARY_BYTES >> 20} MiB in all: shorten it."

@@ -23,7 +23,9 @@ def check_number(name: str, value: object, low: float, high: float) -> float:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if is_number and low <= value <= high:  # type: ignore[operator]
         return float(value)  # type: ignore[arg-type]
-    raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+    raise InputError(
+        f"{name} must be a number from {low:g} to {high:g}, not {value!r}."
+    )
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:

@@ -121,7 +121,10 @@ def digest_of(text: str) -> int:
 
 def _from_list(items: list[Any]) -> Items:
     types = set(map(type, items))
-    if types <= {int} and -(2**63) <= min(items, default=0) <= max(items, default=0) < 2**63:
+    if (
+        types <= {int}
+        and -(2**63) <= min(items, default=0) <= max(items, default=0) < 2**63
+    ):
         return np.array(items, dtype=np.int64)
     return _code_text(items, plain=types <= {str, type(None)})
 

@@ -26,7 +26,9 @@ class KeyDomain(Domain):
     """A domain over items as byte strings: UTF-8, or 64-bit ids in big-endian order."""
 
     def __init__(self, max_bytes: int, ids: bool) -> None:
-        self.max_bytes = check_whole("max_bytes", max_bytes, 1, limits.MAX_DISCOVERY_BYTES)
+        self.max_bytes = check_whole(
+            "max_bytes", max_bytes, 1, limits.MAX_DISCOVERY_BYTES
+        )
         self.ids = ids
 
     def encode(self, items: object) -> NDArray[np.int64]:
@@ -106,4 +108,8 @@ class Prefixes(KeyDomain):
         if start is None or not pair:
             return -1
         goes_on = len(key) > end
-        return start + goes_on * GOES_ON + int.from_bytes(pair.ljust(STEP_BYTES, PAD), "big")
+        return (
+            start
+            + goes_on * GOES_ON
+            + int.from_bytes(pair.ljust(STEP_BYTES, PAD), "big")
+        )

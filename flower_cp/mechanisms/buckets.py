@@ -35,7 +35,12 @@ class HadamardBuckets:
     def __init__(
         self, seed: int, width: int, groups: int, bits: int, recursive: bool, bands: int
     ) -> None:
-        self.width, self.bits, self.recursive, self.bands = width, bits, recursive, bands
+        self.width, self.bits, self.recursive, self.bands = (
+            width,
+            bits,
+            recursive,
+            bands,
+        )
         self._mask_bits = width - bits + 1 if recursive else width
         self._period = min(groups, full_period(width, bits, recursive))
         self._has_census = self._period >= min(CENSUS_PERIOD, 1 << self._mask_bits)
@@ -52,6 +57,10 @@ class HadamardBuckets:
             return self._shuffle_columns(items)
         keyed = items.astype(np.uint64) ^ self._band_keys[groups % self.bands]
         return (mix(keyed) >> np.uint64(64 - self.width)).astype(np.uint32)
+
+    def blocks(self, positions: NDArray[np.uint32]) -> NDArray[np.uint32]:
+        """Return the block of recursive CP that each position lies in."""
+        return positions >> np.uint32(self._mask_bits)
 
     def masks(self, groups: NDArray[np.int64]) -> list[NDArray[np.uint32]]:
         """Return the Hadamard rows behind each bit of these groups' buckets."""

@@ -49,7 +49,9 @@ def make_mechanism(
     """
     name = check_choice("mechanism", mechanism, ("auto", *NAMES))
     epsilon = check_epsilon(epsilon)
-    size, bands = (domain.size, domain.bands) if isinstance(domain, Domain) else (domain, 0)
+    size, bands = (
+        (domain.size, domain.bands) if isinstance(domain, Domain) else (domain, 0)
+    )
     size = check_whole("domain_size", size, 1, limits.MAX_DOMAIN_SIZE)
     budget = 64 if max_bits is None else check_whole("max_bits", max_bits, 1, 64)
     if bands and name in ("recursive", "one-bit-hr", "hr"):

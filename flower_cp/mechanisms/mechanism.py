@@ -58,7 +58,9 @@ class Mechanism:
         self._settle("bands", 0, 0 if self.name == "recursive" else _MAX_BANDS)
         wide = self.name in ("recursive", "multi-bit")
         width = position_bits(self.domain_size)
-        self._settle("bucket_bits", 1, min(width, limits.MAX_BUCKET_BITS) if wide else 1)
+        self._settle(
+            "bucket_bits", 1, min(width, limits.MAX_BUCKET_BITS) if wide else 1
+        )
         most_groups = limits.MAX_SKETCH_CELLS >> (self.bucket_bits - self.symmetric)
         self._settle("groups", max(1, self.bands) << self.symmetric, most_groups)
         if self.symmetric and self.groups % 2:
@@ -176,7 +178,9 @@ class Mechanism:
         groups: NDArray[np.int64],
         rng: np.random.Generator | None,
     ) -> NDArray[np.int64]:
-        rows = random_below(self.shape[0], len(items), rng) if self.symmetric else groups
+        rows = (
+            random_below(self.shape[0], len(items), rng) if self.symmetric else groups
+        )
         symbols = self.randomizer.respond(
             self.buckets(items, rows), self.holds(items), random_words(len(items), rng)
         )
@@ -187,7 +191,9 @@ class Mechanism:
         return tuple(getattr(self, field.name) for field in fields(self))
 
     def _settle(self, name: str, low: int, high: int) -> None:
-        object.__setattr__(self, name, check_whole(name, getattr(self, name), low, high))
+        object.__setattr__(
+            self, name, check_whole(name, getattr(self, name), low, high)
+        )
 
 
 def _integer_vector(name: str, values: ArrayLike) -> NDArray[np.int64]:

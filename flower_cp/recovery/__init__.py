@@ -1,0 +1,1 @@
+"""From sketches to estimates: operators, decoders and error bars."""

@@ -1,0 +1,154 @@
+"""Decoding sketches into an estimate."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from flower_cp.domains import Domain, HashedText, Integers
+from flower_cp.errors import InputError, check_choice, check_number, check_whole
+from flower_cp.mechanisms.buckets import HadamardBuckets
+from flower_cp.mechanisms.mechanism import Mechanism
+from flower_cp.mechanisms.sketch import Sketch
+from flower_cp.recovery.estimate import Estimate
+from flower_cp.recovery.evidence import Evidence
+from flower_cp.recovery.findings import Findings, find, publish
+from flower_cp.recovery.greedy import hihtp, omp
+from flower_cp.recovery.operators import Indices, Vector
+from flower_cp.recovery.projection import project_simplex, project_sparse
+from flower_cp.recovery.pursuit import evidence_of, gather_evidence
+from flower_cp.recovery.system import NO_ITEMS, NO_VALUES, System
+
+METHODS = ("auto", "omp", "hihtp", "projection")
+_MOST_SPARSITY = 4096
+
+
+def decode(
+    sketches: Sketch | Iterable[Sketch],
+    method: str = "auto",
+    sparsity: int | None = None,
+    *,
+    domain: Domain | None = None,
+    false_discovery_rate: float = 0.05,
+) -> Estimate:
+    """Estimate the distribution behind one sketch, or several over one domain.
+
+    Parameters
+    ----------
+    sketches : Sketch or iterable of Sketch
+        They may differ in mechanism, seed and epsilon, but not hold a user twice.
+    method : str
+        "auto" needs no sparsity and reports only what stands out. The paper's "omp"
+        and "hihtp" need ``sparsity``. "projection" takes the unbiased shares onto the
+        simplex, or with ``sparsity`` onto its sparse points.
+    sparsity : int, optional
+        The number of items that hold all the mass.
+    domain : Domain, optional
+        Names the items. For hashed text, a ``HashedText`` with the candidates.
+    false_discovery_rate : float
+        The expected part of the reported items that nobody holds, at most.
+    """
+    pooled = _pool(sketches)
+    first = pooled[0].mechanism
+    domain = _matching_domain(domain, first)
+    rate = check_rate(false_discovery_rate)
+    sparsity = check_method(method, sparsity, domain.listed_size)
+    users = sum(sketch.users for sketch in pooled)
+    epsilon = max(sketch.mechanism.epsilon for sketch in pooled)
+    system = System(pooled, domain.digests if isinstance(domain, HashedText) else None)
+    if not system.weight:
+        return Estimate._empty(domain, users, epsilon)
+    if method == "auto":
+        evidence = gather_evidence(system)
+        findings = find(evidence, rate, system.total)
+    else:
+        evidence, findings = _decode_as_the_paper(system, method, sparsity, first)
+    return Estimate._of(domain, findings, evidence, users, epsilon, rate)
+
+
+def check_rate(rate: object) -> float:
+    """Return a valid false discovery rate."""
+    return check_number("false_discovery_rate", rate, 1e-9, 0.4)
+
+
+def check_method(method: str, sparsity: int | None, size: int) -> int | None:
+    """Return the sparsity, if it and the method go together."""
+    check_choice("method", method, METHODS)
+    if sparsity is None and method in ("omp", "hihtp"):
+        raise InputError(f"method {method!r} needs sparsity: give it, or use 'auto'.")
+    if sparsity is not None and method == "auto":
+        raise InputError("method 'auto' takes no sparsity: leave it out, or use 'omp'.")
+    if sparsity is None:
+        return None
+    return check_whole("sparsity", sparsity, 1, min(size, _MOST_SPARSITY))
+
+
+def _pool(sketches: Sketch | Iterable[Sketch]) -> list[Sketch]:
+    merged: dict[Mechanism, Sketch] = {}
+    for sketch in sketches if isinstance(sketches, Iterable) else [sketches]:
+        if not isinstance(sketch, Sketch):
+            raise InputError(
+                "decode takes sketches: call mechanism.aggregate(reports)."
+            )
+        earlier = merged.get(sketch.mechanism)
+        merged[sketch.mechanism] = sketch if earlier is None else earlier + sketch
+    if not merged:
+        raise InputError("sketches is empty: pass at least one sketch.")
+    if len({(mechanism.domain_size, mechanism.bands) for mechanism in merged}) > 1:
+        raise InputError("These sketches differ in domain_size: decode them apart.")
+    return list(merged.values())
+
+
+def _matching_domain(domain: Domain | None, mechanism: Mechanism) -> Domain:
+    if domain is None:
+        domain = HashedText() if mechanism.bands else Integers(mechanism.domain_size)
+    elif not isinstance(domain, Domain) or (domain.size, domain.bands) != (
+        mechanism.domain_size,
+        mechanism.bands,
+    ):
+        raise InputError(
+            f"domain {domain!r} is not the one that the sketch was made for."
+        )
+    return domain
+
+
+def _decode_as_the_paper(
+    system: System, method: str, sparsity: int | None, mechanism: Mechanism
+) -> tuple[Evidence, Findings]:
+    raw = system.scores()
+    if method == "projection":
+        evidence = evidence_of(system, raw, raw, NO_ITEMS, NO_VALUES)
+        shares = raw.astype(np.float64)
+        shares = (
+            project_sparse(shares, sparsity) if sparsity else project_simplex(shares)
+        )
+        support = np.flatnonzero(shares)
+        frequencies = shares[support]
+    else:
+        assert sparsity is not None
+        if method == "omp":
+            support, values = omp(system, raw, sparsity)
+        else:
+            support, values = hihtp(system, raw, sparsity, _blocks(mechanism))
+        residual = system.scores(support, values)
+        evidence = evidence_of(system, raw, residual, support, values)
+        frequencies = project_simplex(values)
+    dense = partial(_scatter, system.size, support, frequencies)
+    # These items were chosen for beating the weakest of them, or for being all there are.
+    chosen = len(support) < system.size
+    needed = max(0.1, evidence.z_scores(support).min()) if chosen else -np.inf
+    return evidence, publish(evidence, support, frequencies, dense, needed)
+
+
+def _blocks(mechanism: Mechanism) -> Indices | None:
+    buckets = mechanism.buckets
+    if not isinstance(buckets, HadamardBuckets) or not buckets.recursive:
+        return None
+    positions = buckets.positions(np.arange(mechanism.domain_size, dtype=np.uint32))
+    return buckets.blocks(positions).astype(np.int64)
+
+
+def _scatter(size: int, support: Indices, values: Vector) -> Vector:
+    dense = np.zeros(size)
+    dense[support] = values
+    return dense
