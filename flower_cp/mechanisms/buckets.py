@@ -35,15 +35,13 @@ class HadamardBuckets:
     def __init__(
         self, seed: int, width: int, groups: int, bits: int, recursive: bool, bands: int
     ) -> None:
-        self.width, self.bits, self.recursive, self.bands = (
-            width,
-            bits,
-            recursive,
-            bands,
-        )
+        self.width, self.bits = width, bits
+        self.recursive, self.bands = recursive, bands
         self._mask_bits = width - bits + 1 if recursive else width
         self._period = min(groups, full_period(width, bits, recursive))
-        self._has_census = self._period >= min(CENSUS_PERIOD, 1 << self._mask_bits)
+        has_census = self._period >= min(CENSUS_PERIOD, 1 << self._mask_bits)
+        #: The part of all groups that have the zero mask.
+        self.census_share = has_census / self._period
         self._shuffle_columns = Bijection(seed, "columns", width)
         self._shuffle_rows = Bijection(seed, "rows", self._mask_bits)
         self._origin = self._shuffle_rows(np.zeros(1, np.uint32))[0]
@@ -67,7 +65,7 @@ class HadamardBuckets:
         slots = groups.astype(np.uint32) % np.uint32(self._period)
         nonzero = np.uint32((1 << self._mask_bits) - 1)
         mask = self._shuffle_rows(slots % nonzero + np.uint32(1)) ^ self._origin
-        if self._has_census:
+        if self.census_share:
             mask *= slots != self._period - 1
         masks = [mask]
         polynomial = np.uint32(POLYNOMIALS[self.width - 1])
