@@ -149,11 +149,11 @@ class HashedText(Domain):
     def digests(self) -> NDArray[np.int64]:
         """The candidates' hashes."""
         listed = self._listed().items
-        return np.fromiter(map(digest_of, listed), np.int64, len(listed))
+        return np.fromiter(map(digest_of, map(utf8, listed)), np.int64, len(listed))
 
     def encode(self, items: object) -> NDArray[np.int64]:
         text = as_text(items)
-        return text.spread(map(digest_of, text.values))
+        return text.spread(map(digest_of, map(utf8, text.values)))
 
     def labels(self, columns: NDArray[np.int64]) -> NDArray[Any]:
         return self._listed().labels(columns)

@@ -112,11 +112,11 @@ def utf8(text: str) -> bytes:
     return text.encode("utf-8", "surrogatepass")
 
 
-def digest_of(text: str) -> int:
-    """Return a 63-bit hash of ``text``, or -1 for no item."""
-    if not text:
+def digest_of(key: bytes) -> int:
+    """Return a 63-bit hash of an item's bytes, or -1 for no item."""
+    if not key:
         return -1
-    return int.from_bytes(hashlib.sha256(utf8(text)).digest()[:8], "little") >> 1
+    return int.from_bytes(hashlib.sha256(key).digest()[:8], "little") >> 1
 
 
 def _from_list(items: list[Any]) -> Items:

@@ -1,0 +1,67 @@
+"""A node's record of the queries that it has answered."""
+
+import json
+from typing import NamedTuple, Protocol, cast
+
+from flwr.app import ConfigRecord, Context
+
+from flower_cp.wire.model import RECORD
+
+
+class Entry(NamedTuple):
+    """One answered query. Amounts of epsilon are decimal text, so sums are exact."""
+
+    time: float
+    collection: str
+    step: int
+    #: Hashes of the whole query, and of what must not change within a collection.
+    query_hash: str
+    terms_hash: str
+    #: Where the collection has got to. A later query must start at or after it.
+    period: int
+    stop: int
+    epoch: int
+    #: What the whole epoch costs each user, and what they have spent ever since.
+    cost: str
+    total: str
+    #: Decides users' turns and memoized answers. It never leaves the node.
+    secret: str
+
+
+class Kept(NamedTuple):
+    """A reply as it was sent, and the users that later turns of its period draw on."""
+
+    reply: bytes
+    snapshot: bytes
+
+
+class Book(Protocol):
+    #: Oldest first, with at least the latest of each collection.
+    entries: list[Entry]
+
+    def kept(self, entry: Entry) -> Kept | None:
+        """Return what was kept with ``entry``, unless it has been let go."""
+
+    def append(self, entry: Entry, kept: Kept) -> None:
+        """Record an answer."""
+
+
+class RunBook:
+    """The book of a node without a ledger, which lasts as long as its Flower run."""
+
+    def __init__(self, context: Context) -> None:
+        self._state = context.state
+        self._record = cast(ConfigRecord, context.state.get(RECORD) or ConfigRecord())
+        pages = cast(list[list[bytes]], list(self._record.values()))
+        entries = (Entry(*json.loads(page[0])) for page in pages)
+        # Flower does not keep a record's order.
+        self.entries = sorted(
+            entries, key=lambda entry: (float(entry.total), entry.time)
+        )
+
+    def kept(self, entry: Entry) -> Kept | None:
+        return Kept(*cast(list[bytes], self._record[entry.collection])[1:])
+
+    def append(self, entry: Entry, kept: Kept) -> None:
+        self._record[entry.collection] = [json.dumps(entry).encode(), *kept]
+        self._state[RECORD] = self._record

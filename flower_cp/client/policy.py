@@ -1,0 +1,88 @@
+"""What a node's operator allows."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+from flower_cp.errors import InputError, check_number
+from flower_cp.files import PathLike
+from flower_cp.mechanisms.mechanism import check_epsilon
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """Limits on what a node gives away, for each of its users.
+
+    A node config key of the same name, with hyphens, overrides each field.
+
+    Parameters
+    ----------
+    max_epsilon : float
+        The cap for one query.
+    budget : float, optional
+        The most epsilon in all. Without a ledger it holds for one Flower run only.
+    ledger : path, optional
+        An SQLite file that remembers spending and replies across runs and restarts.
+    renew_seconds : float, optional
+        Makes ``budget`` the most that is spent in any span of this length.
+    allow_memoized : bool
+        Opts in to memoized monitoring, in which a change of item can show.
+    """
+
+    max_epsilon: float = 4.0
+    budget: float | None = None
+    ledger: PathLike | None = None
+    renew_seconds: float | None = None
+    allow_memoized: bool = False
+
+    def __post_init__(self) -> None:
+        self._set("max_epsilon", check_epsilon(self.max_epsilon, "max_epsilon"))
+        if self.budget is not None:
+            self._set("budget", check_number("budget", self.budget, 0, 1e12))
+        if self.ledger is not None:
+            if not isinstance(self.ledger, str | os.PathLike) or not self.ledger:
+                raise InputError(f"ledger must be a file's path, not {self.ledger!r}.")
+            # A later change of directory must not lead to a fresh ledger.
+            self._set("ledger", os.path.abspath(os.path.expanduser(self.ledger)))
+        if self.renew_seconds is not None:
+            check_number("renew_seconds", self.renew_seconds, 1, 1e12)
+            if self.budget is None or self.ledger is None:
+                raise InputError("renew_seconds needs a budget and a ledger: set both.")
+        if not isinstance(self.allow_memoized, bool):
+            raise InputError(
+                f"allow_memoized must be true or false, not {self.allow_memoized!r}."
+            )
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+def configured(policy: Policy, node_config: Mapping[str, Any]) -> Policy:
+    """Return ``policy`` with whatever the node's own config sets."""
+    changes = {
+        field: value for key, value in node_config.items() if (field := _field_of(key))
+    }
+    ledger = changes.get("ledger")
+    if isinstance(ledger, str) and not os.path.isabs(os.path.expanduser(ledger)):
+        raise InputError("ledger in a node config must be an absolute path.")
+    return dataclasses.replace(policy, **changes) if changes else policy
+
+
+@lru_cache(maxsize=256)
+def _field_of(key: str) -> str | None:
+    from difflib import get_close_matches
+
+    name = key.lower().replace("-", "_")
+    fields = [field.name for field in dataclasses.fields(Policy)]
+    if name in fields:
+        return name
+    # A misspelt limit would otherwise be no limit.
+    if meant := get_close_matches(name, fields, 1, 0.8):
+        raise InputError(
+            f"The node config key {key!r} is unknown: write {meant[0].replace('_', '-')!r}."
+        )
+    return None

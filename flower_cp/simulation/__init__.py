@@ -1,0 +1,5 @@
+"""Running strategies and clients in one process."""
+
+from flower_cp.simulation.grid import LocalGrid
+
+__all__ = ["LocalGrid"]

@@ -1,0 +1,185 @@
+"""Deciding what changed from one round to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from flower_cp.recovery.evidence import Evidence, deviate
+from flower_cp.recovery.operators import Indices, Vector
+
+UNSURE, BELOW, ABOVE = 0, 1, 2
+# The chance of a false alert in a round, by kind of test. They add up to 4%.
+_FALSE_CHANGE_OF_COMMON = 0.014
+_FALSE_CHANGE_OF_ANY = 0.008
+_FALSE_ENTRY = 0.012
+_FALSE_EXIT = 0.006
+_CLEARLY = 2.0
+_SHORTLIST = 2048
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Shares of some items, each with the variance ``variance * (1 + skew * share)``."""
+
+    shares: Vector
+    variance: Vector
+    skew: float
+
+    @classmethod
+    def of(cls, evidence: Evidence, items: Indices) -> Reading:
+        variance = (
+            evidence.null_variance(items) + max(evidence.below, evidence.above) ** 2
+        )
+        skew = evidence.slope / float(np.mean(evidence.variance))
+        return cls(evidence.shares[items].astype(np.float64), variance, skew)
+
+    def z(self, share: Vector | float) -> Vector:
+        """Return how far the shares lie above ``share``, as normal deviates."""
+        return deviate(self.shares, share, self.variance, self.skew * self.variance)
+
+    def pooled_with(self, other: Reading) -> Reading:
+        variance = 1 / (1 / self.variance + 1 / other.variance)
+        shares = (
+            self.shares / self.variance + other.shares / other.variance
+        ) * variance
+        return Reading(shares, variance, max(self.skew, other.skew))
+
+    def clipped(self) -> Reading:
+        return Reading(self.shares.clip(min=0), self.variance, self.skew)
+
+
+@dataclass
+class Tracker:
+    """Remembers which side of the threshold each item was last known to be on.
+
+    An alert needs evidence of both sides, so an item that is above the threshold from
+    the start, or sits on it, raises none.
+    """
+
+    threshold: float
+    window: int
+    #: Whether rounds repeat the same noise, so that pooling them gains nothing.
+    repeats: bool
+    sides: NDArray[np.int8]
+    #: For items whose window still holds rounds from before their last alert: the
+    #: rounds since, and their pooled share and variance, which stand in for it.
+    recent: dict[int, tuple[int, float, float]] = field(default_factory=dict)
+
+    def update(
+        self, current: Evidence, pooled: Evidence, previous: Evidence | None
+    ) -> list[tuple[int, str]]:
+        """Return this round's alerts as ``(column, kind)``.
+
+        ``pooled`` is the window that ends with this round, ``previous`` the one before.
+        """
+        if previous is not None:
+            self._mark_below(previous)
+        items = self._shortlist(current, pooled, previous)
+        now = Reading.of(current, items)
+        window = Reading.of(pooled, items)
+        rose = fell = np.zeros(len(items), dtype=bool)
+        if previous is not None:
+            before = Reading.of(previous, items)
+            self._skip_old_rounds(items, now, before, window)
+            rose, fell = self._changes(now, before)
+        above, below = self._verdicts(items, now, window)
+        sides = self.sides[items]
+        entered = above & ((sides == BELOW) | ((sides == UNSURE) & rose))
+        left = below & (sides == ABOVE)
+        self.sides[items[above]] = ABOVE
+        self.sides[items[left]] = BELOW
+        self._mark_below(current)
+        kinds = {"entered": entered, "left": left, "rose": rose, "fell": fell}
+        for place in np.flatnonzero(entered | left | rose | fell).tolist():
+            self.recent[int(items[place])] = (1, now.shares[place], now.variance[place])
+        strongest_first = np.argsort(-now.shares)
+        return [
+            (column, kind)
+            for kind, raised in kinds.items()
+            for column in items[strongest_first[raised[strongest_first]]].tolist()
+        ]
+
+    def rearrange(self, kept: list[int], size: int) -> None:
+        """Follow a new list of ``size`` items, which starts with the ``kept`` columns."""
+        self.sides = np.pad(self.sides[kept], (0, size - len(kept)))
+        self.recent = {
+            new: self.recent[old] for new, old in enumerate(kept) if old in self.recent
+        }
+
+    def _shortlist(self, *evidence: Evidence | None) -> Indices:
+        held = np.flatnonzero(self.sides == ABOVE)
+        strongest = [
+            each.strongest(_SHORTLIST) for each in evidence if each is not None
+        ]
+        recent = np.array(list(self.recent), dtype=np.int64)
+        return np.unique(np.concatenate([held, recent, *strongest]))
+
+    def _mark_below(self, evidence: Evidence) -> None:
+        variance = (
+            evidence.variance + evidence.slope * self.threshold + evidence.above**2
+        )
+        clearly = evidence.shares < self.threshold - _CLEARLY * np.sqrt(variance)
+        self.sides[clearly & (self.sides == UNSURE)] = BELOW
+
+    def _skip_old_rounds(
+        self, items: Indices, now: Reading, before: Reading, window: Reading
+    ) -> None:
+        """Else one change would be alerted again until it had left the window."""
+        for column, (rounds, share, variance) in list(self.recent.items()):
+            if rounds >= self.window:
+                del self.recent[column]
+                continue
+            place = np.searchsorted(items, column)
+            before.shares[place], before.variance[place] = share, variance
+            weight = variance / (variance + now.variance[place])
+            if self.repeats:
+                weight = 1 / (rounds + 1)
+                variance += weight * (now.variance[place] - variance)
+            else:
+                variance *= 1 - weight
+            share += weight * (now.shares[place] - share)
+            window.shares[place], window.variance[place] = share, variance
+            self.recent[column] = (rounds + 1, share, variance)
+
+    def _changes(
+        self, now: Reading, before: Reading
+    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        size = len(self.sides)
+        # The pooled share is independent of the difference, so choosing by it is fair.
+        common = now.pooled_with(before).z(0.0) > _z_for(0.01 / size)
+        needed = np.where(
+            common,
+            _z_for(_FALSE_CHANGE_OF_COMMON / 2 / max(1, common.sum())),
+            _z_for(_FALSE_CHANGE_OF_ANY / 2 / size),
+        )
+        now, before = now.clipped(), before.clipped()
+        middle = now.pooled_with(before).shares
+        changed = np.hypot(now.z(middle), before.z(middle)) > needed
+        return changed & (now.shares > before.shares), changed & (
+            now.shares < before.shares
+        )
+
+    def _verdicts(
+        self, items: Indices, now: Reading, window: Reading
+    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Return which items are surely above the threshold, and which surely below."""
+        size, held = len(self.sides), (self.sides[items] == ABOVE).sum()
+        # At most 1 / threshold items can sit on the threshold; all others are lower.
+        to_enter = _z_for(_FALSE_ENTRY / 4 / min(size, 1 / self.threshold))
+        to_exist = _z_for(_FALSE_ENTRY / 4 / size)
+        to_leave = -_z_for(_FALSE_EXIT / 2 / max(1, held))
+        z_now, z_window = now.z(self.threshold), window.z(self.threshold)
+        above = (z_now > to_enter) & (now.z(0.0) > to_exist)
+        above |= (
+            (z_window > to_enter) & (window.z(0.0) > to_exist) & (z_now > -_CLEARLY)
+        )
+        below = (z_now < to_leave) | ((z_window < to_leave) & (z_now < _CLEARLY))
+        return above, below
+
+
+def _z_for(chance: float) -> float:
+    return float(-special.ndtri(chance))

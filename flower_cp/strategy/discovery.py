@@ -1,0 +1,100 @@
+"""Discovering common strings or ids that nobody listed."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Unpack
+
+from flower_cp.errors import InputError
+from flower_cp.mechanisms.sketch import Sketch
+from flower_cp.prefixes import HashedKeys, Spelling
+from flower_cp.recovery.estimate import Estimate
+from flower_cp.recovery.findings import find
+from flower_cp.strategy.collector import Collector
+from flower_cp.strategy.exchange import Exchange
+from flower_cp.strategy.outcomes import worst_of
+from flower_cp.strategy.search import Search
+from flower_cp.strategy.settings import Options, Settings
+from flower_cp.wire.model import TICKETS, Turn
+
+
+class DiscoveryStrategy(Collector):
+    """Finds the common strings with no candidates, each user answering once.
+
+    Its one round takes an exchange for every two bytes, and two more.
+
+    Parameters
+    ----------
+    epsilon : float
+        The privacy loss for each user.
+    max_bytes : int
+        From 1 to 64. Longer strings are cut here, and marked in ``estimate.cut``.
+    ids : bool
+        Look for unsigned 64-bit integers instead of text.
+    **options
+        See docs/reference.md.
+    """
+
+    def __init__(
+        self,
+        epsilon: float,
+        *,
+        max_bytes: int = 64,
+        ids: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        self._spelling = Spelling.checked(max_bytes, ids)
+        super().__init__(check_searchable(Settings.of(epsilon, options)))
+        self._fresh_mechanism(self._search.step()[0])
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._search = Search(self._spelling, 0, TICKETS, verify=True)
+        self._users = 0
+        self._members: set[int] = set()
+
+    def _ask(self, nodes: list[int]) -> Exchange:
+        # A node that joins midway could be an earlier one that lost its state.
+        self._members = self._members or set(nodes)
+        domain, start, stop = self._search.step()
+        present = [node for node in nodes if node in self._members]
+        turn = Turn(start=start, stop=stop)
+        return self._open(domain, self._fresh_mechanism(domain), turn, present)
+
+    def _absorb(self, sketch: Sketch, participation: Counter[str]) -> bool:
+        earlier = self.participation if self._step > 1 else None
+        self.participation = worst_of(earlier, participation)
+        self._users += sketch.users
+        self._search.absorb(sketch)
+        self._finished = self._search.done
+        if self._finished:
+            self._publish_once(self._conclude(), sketch.mechanism)
+        return self._finished
+
+    def _conclude(self) -> Estimate:
+        keys, evidence = self._search.evidence()
+        domain, settings = HashedKeys(self._spelling, keys), self._settings
+
+        def run() -> Estimate:
+            assert evidence is not None
+            # An invented string misleads more than a listed item that nobody holds.
+            rate = settings.false_discovery_rate / 4
+            findings = find(evidence, rate)
+            estimate = Estimate._of(
+                domain, findings, evidence, self._users, settings.epsilon, rate
+            )
+            # A string must stand out at every step before it is measured at all.
+            return replace(
+                estimate,
+                detectable=max(estimate.detectable or 0, self._search.detectable),
+            )
+
+        return self._gated(domain, self._users, run)
+
+
+def check_searchable(settings: Settings) -> Settings:
+    """Return ``settings``, if every step of a search can use them."""
+    if settings.mechanism in ("one-bit-hr", "hr") or settings.matrix != "hadamard":
+        raise InputError(
+            "Discovery needs a CP mechanism with the Hadamard matrix: leave both unset."
+        )
+    return settings

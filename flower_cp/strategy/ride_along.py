@@ -1,0 +1,94 @@
+"""Analytics inside the rounds of a training strategy."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Strategy
+
+from flower_cp.errors import InputError, check_number
+from flower_cp.strategy.collector import Collector
+from flower_cp.strategy.outcomes import log
+
+
+class Passenger:
+    """Runs one round of analytics at a time, for a loop that belongs to training."""
+
+    def __init__(self, analytics: Collector, timeout: float) -> None:
+        if not isinstance(analytics, Collector):
+            raise InputError(
+                "analytics must be a CPStrategy, MonitorStrategy or DiscoveryStrategy: "
+                "check the order of the arguments."
+            )
+        self._analytics = analytics
+        self._timeout = check_number("timeout", timeout, 0, 1e9)
+        self._metrics = MetricRecord()
+
+    def ride(self, grid: Grid, server_round: int) -> None:
+        try:
+            metrics = self._analytics._run_round(grid, server_round, self._timeout)
+        except Exception:
+            log.exception(
+                "Analytics failed in round %d. Training goes on.", server_round
+            )
+            metrics = MetricRecord({"failed": 1})
+        self._metrics = metrics or MetricRecord()
+
+    def take_metrics(self) -> dict[str, Any]:
+        """Return the last round's metrics, under names that training does not use."""
+        metrics, self._metrics = self._metrics, MetricRecord()
+        return {f"cp-{name}": value for name, value in metrics.items()}
+
+
+class RideAlong(Strategy):
+    """Wraps a training strategy, such as FedAvg, and adds a round of queries to each.
+
+    The queries are answered just before the training messages leave. Sent together, two
+    messages for one simulated node could run at once and overwrite each other's state.
+
+    Parameters
+    ----------
+    strategy : Strategy
+        Trains exactly as it would alone.
+    analytics : CPStrategy, MonitorStrategy or DiscoveryStrategy
+        Holds the results. Its metrics join the training metrics, prefixed "cp-".
+    timeout : float
+        The seconds to wait for replies to a query.
+    """
+
+    def __init__(
+        self, strategy: Strategy, analytics: Collector, *, timeout: float = 120
+    ) -> None:
+        self.strategy, self.analytics = strategy, analytics
+        self._passenger = Passenger(analytics, timeout)
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        messages = list(
+            self.strategy.configure_train(server_round, arrays, config, grid)
+        )
+        self._passenger.ride(grid, server_round)
+        return messages
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        arrays, metrics = self.strategy.aggregate_train(server_round, replies)
+        merged = {**(metrics or {}), **self._passenger.take_metrics()}
+        return arrays, MetricRecord(merged) if merged else metrics
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        return self.strategy.configure_evaluate(server_round, arrays, config, grid)
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        return self.strategy.aggregate_evaluate(server_round, replies)
+
+    def summary(self) -> None:
+        self.strategy.summary()
+        self.analytics.summary()

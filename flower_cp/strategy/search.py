@@ -1,0 +1,208 @@
+"""Finding common strings by extending prefixes, with other users at each step.
+
+A first, small group reports lengths, which tell how to share out the rest. Each later
+step keeps far more candidates than it is sure of. Complete ones cost one column, so
+every following step measures them again, and only those measurements decide.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from flower_cp.domains import Domain
+from flower_cp.mechanisms.sketch import Sketch
+from flower_cp.prefixes import EXTENSIONS, GOES_ON, PAD, Lengths, Prefixes, Spelling
+from flower_cp.recovery.evidence import Evidence
+from flower_cp.recovery.pursuit import gather_evidence
+from flower_cp.recovery.system import System
+
+_LENGTHS_PART = 0.04
+_LEAST_STEP_WEIGHT = 0.01
+# How many noise columns a step lets through, for complete keys and for growing ones.
+_CHANCE_COMPLETE = 150
+_CHANCE_GROWING = 16
+_MOST_COMPLETE = 4096
+_MOST_GROWING = 192
+_MOST_UNSURE_GROWING = 48
+_SURE_RATE = 0.05
+
+
+@dataclass
+class Search:
+    """The state between steps, in a form that JSON can hold. Keys are in hex."""
+
+    spelling: Spelling
+    #: The tickets that have not been used yet.
+    start: int
+    stop: int
+    #: Whether to end with a step that only measures the complete keys.
+    verify: bool
+    #: How the tickets left are shared among the steps left; None before the lengths.
+    weights: list[float] | None = None
+    growing: list[str] = field(default_factory=lambda: [""])
+    #: For each complete key: its z-score when found, then the sums of precision and
+    #: of precision times share in the steps since.
+    complete: dict[str, list[float]] = field(default_factory=dict)
+    #: The bytes seen in keys that are surely real.
+    alphabet: list[int] = field(default_factory=list)
+    #: How much a key's own share adds to its variance, per unit of that variance.
+    skew: float = 0.0
+    was_sure: bool = True
+    #: The share that stood out in even the weakest step that found something sure.
+    detectable: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.spelling = Spelling(*self.spelling)
+        if self.weights is None and (self.spelling.ids or self.spelling.steps < 3):
+            self._share_out(np.ones(self.spelling.steps))
+
+    @property
+    def done(self) -> bool:
+        has_work = self.growing or (self.verify and self.complete)
+        return self.start >= self.stop or not has_work
+
+    def step(self) -> tuple[Domain, int, int]:
+        """Return the next step's domain and the range of tickets that answer it."""
+        domain: Domain
+        if self.weights is None:
+            domain, part = Lengths(self.spelling), _LENGTHS_PART
+        else:
+            growing, complete = (
+                list(map(bytes.fromhex, keys)) for keys in (self.growing, self.complete)
+            )
+            domain = Prefixes(self.spelling, growing, complete)
+            part = self.weights[0] / sum(self.weights) if growing else 1.0
+        return (
+            domain,
+            self.start,
+            self.start + max(1, round(part * (self.stop - self.start))),
+        )
+
+    def absorb(self, sketch: Sketch) -> None:
+        """Take in the answers to ``step()``."""
+        domain, _, self.start = self.step()
+        system = System([sketch], None)
+        evidence = gather_evidence(system) if system.weight else None
+        if not isinstance(domain, Prefixes):
+            shares = (
+                np.ones(domain.size)
+                if evidence is None
+                else evidence.shares.clip(min=0)
+            )
+            self._share_out(np.cumsum(shares[::-1])[::-1].clip(max=1))
+            return
+        assert self.weights is not None
+        self.weights, self.growing = self.weights[1:], []
+        if evidence is not None:
+            self._measure_complete(domain, evidence)
+            if domain.growing:
+                self._extend(domain, evidence)
+
+    def candidates(self, count: int) -> list[bytes]:
+        """Return the ``count`` most promising complete keys."""
+
+        def promise(key: str) -> float:
+            found, precision, total = self.complete[key]
+            return found + (total / precision**0.5 if precision else 0)
+
+        return list(
+            map(bytes.fromhex, sorted(self.complete, key=promise, reverse=True)[:count])
+        )
+
+    def evidence(self) -> tuple[list[bytes], Evidence | None]:
+        """Return the keys measured since they were found, with unbiased shares."""
+        measured = {key: sums for key, sums in self.complete.items() if sums[1]}
+        if not measured:
+            return [], None
+        _, precision, total = np.array(list(measured.values())).T
+        shares, variance = (
+            (total / precision).astype(np.float32),
+            (1 / precision).astype(np.float32),
+        )
+        slope = self.skew * float(variance.max())
+        return list(map(bytes.fromhex, measured)), Evidence(shares, variance, slope)
+
+    def _share_out(self, alive: NDArray[Any]) -> None:
+        """Give each step users in proportion to the share of items that reach it."""
+        weights = (alive.astype(np.float64) + _LEAST_STEP_WEIGHT).tolist()
+        self.weights = weights + [max(weights[0] / 2, sum(weights) / 6)] * self.verify
+
+    def _measure_complete(self, domain: Prefixes, evidence: Evidence) -> None:
+        columns = np.arange(len(domain.growing) * EXTENSIONS, domain.size)
+        precisions = 1 / (evidence.null_variance(columns) + evidence.below**2)
+        totals = precisions * evidence.shares[columns]
+        for sums, precision, total in zip(
+            self.complete.values(), precisions.tolist(), totals.tolist(), strict=True
+        ):
+            sums[1] += precision
+            sums[2] += total
+        self.skew = max(self.skew, evidence.slope / float(np.mean(evidence.variance)))
+
+    def _extend(self, domain: Prefixes, evidence: Evidence) -> None:
+        extensions = len(domain.growing) * EXTENSIONS
+        strongest = evidence.strongest(2 * (_MOST_COMPLETE + _MOST_GROWING))
+        strongest = strongest[strongest < extensions]
+        sure_z = -special.ndtri(_SURE_RATE / extensions)
+        sure = strongest[evidence.z_scores(strongest) > sure_z]
+        if sure.size or not self.detectable:
+            self.detectable = max(self.detectable, evidence.detectable(_SURE_RATE))
+        self.alphabet = (
+            np.union1d(self.alphabet, [sure & 0xFF, (sure >> 8) & 0xFF])
+            .astype(int)
+            .tolist()
+        )
+        columns, margins = self._contenders(domain, evidence, strongest)
+        scores = evidence.z_scores(columns)
+        complete: dict[str, list[float]] = {}
+        surely_growing: list[str] = []
+        maybe_growing: list[str] = []
+        for place in np.argsort(-margins)[: 4 * _MOST_COMPLETE].tolist():
+            if (extended := domain.extended(int(columns[place]))) is None:
+                continue
+            key, grows = extended
+            if grows:
+                (surely_growing if scores[place] > sure_z else maybe_growing).append(
+                    key.hex()
+                )
+            elif len(complete) < _MOST_COMPLETE:
+                complete[key.hex()] = [float(scores[place]), 0.0, 0.0]
+        self.complete |= complete
+        # Noise begets noise for ever, so two steps with nothing sure end the search.
+        if surely_growing or self.was_sure:
+            self.growing = (surely_growing + maybe_growing[:_MOST_UNSURE_GROWING])[
+                :_MOST_GROWING
+            ]
+        self.was_sure = bool(surely_growing)
+
+    def _contenders(
+        self, domain: Prefixes, evidence: Evidence, strongest: NDArray[np.int64]
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """Return the columns worth keeping, and how far each is above its threshold.
+
+        Real text uses few of the 256 bytes, so extensions made of bytes already seen
+        compete among themselves, under a lower threshold.
+        """
+        seen = np.array(self.alphabet, dtype=np.int64)
+        pairs = ((seen[:, None] << 8) | np.union1d(seen, list(PAD))).ravel()
+        starts = np.arange(2 * len(domain.growing)) * GOES_ON
+        familiar = (starts[:, None] + pairs).ravel()
+        rivals = len(familiar) // 2
+        familiar = familiar[
+            evidence.shares[familiar] > 1.5 * np.sqrt(evidence.null_variance(familiar))
+        ]
+        columns = np.union1d(familiar, strongest)
+        rival_counts = np.where(
+            np.isin(columns, familiar), rivals, len(domain.growing) * GOES_ON
+        )
+        last = len(domain.growing[0]) + 2 >= self.spelling.max_bytes
+        chance = np.where(
+            (columns & GOES_ON > 0) & (not last), _CHANCE_GROWING, _CHANCE_COMPLETE
+        )
+        needed = -special.ndtri(np.minimum(chance / rival_counts, 0.025))
+        margins = evidence.z_scores(columns) - needed
+        return columns[margins > 0], margins[margins > 0]

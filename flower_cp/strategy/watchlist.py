@@ -1,0 +1,43 @@
+"""Open text for the monitor: the strings that it follows, and how they are chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_cp.prefixes import Spelling
+from flower_cp.strategy.alerts import ABOVE, Tracker
+
+#: How many of a round's discoveries are measured. Most are noise, and soon dropped.
+NEWCOMERS = 512
+
+
+@dataclass(frozen=True)
+class OpenText:
+    """A monitor's domain when nobody has a list: half of each round's users discover.
+
+    Parameters
+    ----------
+    max_bytes : int
+        From 1 to 64. Longer strings are cut here, and marked.
+    ids : bool
+        Follow unsigned 64-bit integers instead of text.
+    """
+
+    max_bytes: int = 64
+    ids: bool = False
+
+    def __post_init__(self) -> None:
+        Spelling.checked(self.max_bytes, self.ids)
+
+
+def renew(
+    keys: list[bytes], found: list[int], discovered: list[bytes], tracker: Tracker
+) -> list[bytes]:
+    """Return the keys that are still of interest, followed by the newly discovered."""
+    held = np.flatnonzero(tracker.sides == ABOVE).tolist()
+    fresh = set(discovered)
+    again = [column for column, key in enumerate(keys) if key in fresh]
+    kept = sorted({*found, *held, *again, *tracker.recent})
+    renewed = list(dict.fromkeys([keys[column] for column in kept] + discovered))
+    tracker.rearrange(kept, len(renewed))
+    return renewed

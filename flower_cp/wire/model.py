@@ -1,0 +1,120 @@
+"""The messages as plain values."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flower_cp.mechanisms.mechanism import Mechanism
+from flower_cp.mechanisms.sketch import Reports
+
+#: Where the bytes sit in a Flower message, or in legacy properties.
+ACTION = "flower_cp"
+RECORD = "flower-cp"
+QUERY_KEY, ENTRIES_KEY, REPLY_KEY = "cp-query", "cp-entries", "cp-reply"
+
+TICKETS = 2**24
+COLLECTION_BYTES = 16
+TOKEN_BYTES = 8
+
+
+class Refusal(Enum):
+    """Why a node declined, with what to change. No reason depends on an item."""
+
+    BAD_QUERY = "the query was invalid or past a limit; use one release on both sides"
+    NEWER_FORMAT = "they run an older flower-cp; upgrade those nodes"
+    EPSILON_CAP = (
+        "epsilon is above their cap; lower it, or ask them to raise max-epsilon"
+    )
+    BUDGET_SPENT = (
+        "their privacy budget has ended; lower epsilon, or ask for more budget"
+    )
+    BUDGET_RENEWING = "their privacy budget is spent for now; ask again when it renews"
+    LEDGER_UNUSABLE = "their ledger is damaged, locked or unwritable; see their own log"
+    CHANGED_SETTINGS = (
+        "they answered this collection under other settings; start a new one"
+    )
+    ALREADY_ANSWERED = (
+        "they have answered already, under an earlier id; nothing to change"
+    )
+    OTHER_VOCABULARY = "they hold another vocabulary, or none; give both sides one list"
+    MEMOIZED_FORBIDDEN = (
+        "their policy forbids memoized answers; they can set allow-memoized"
+    )
+    NEEDS_LEDGER = "this schedule needs a ledger; they can set ledger to a file"
+    NEEDS_USER_IDS = "this schedule needs user ids; they can return Users(items, ids)"
+    TOO_MANY_USERS = "they hold more users than allowed; raise max_users_per_node"
+    BAD_POLICY = "their node config holds an invalid policy; see their own log"
+    NO_DATA = "they could not load their items; see their own log"
+
+    @property
+    def cause(self) -> str:
+        """The name under which results count this refusal."""
+        return "refused-" + self.name.lower().replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Turn:
+    """Which of a node's users answer. messages.proto describes the fields."""
+
+    period: int = 0
+    rotation: int = 1
+    start: int = 0
+    stop: int = TICKETS
+    memoized: bool = False
+
+    @property
+    def epoch(self) -> int:
+        """Turns of one epoch reach each user at most once, and are paid for once."""
+        return 0 if self.memoized else self.period // self.rotation
+
+    @property
+    def needs_ids(self) -> bool:
+        return self.memoized or self.rotation > 1
+
+    @property
+    def partial(self) -> bool:
+        return self.stop - self.start < TICKETS
+
+
+@dataclass(frozen=True)
+class DomainSpec:
+    """What a query says of its domain. messages.proto describes the fields."""
+
+    kind: int
+    fingerprint: bytes = b""
+    max_bytes: int = 0
+    ids: bool = False
+    growing: int = 0
+
+
+@dataclass(frozen=True)
+class Query:
+    collection: bytes
+    step: int
+    mechanism: Mechanism
+    domain: DomainSpec
+    turn: Turn
+    max_users: int
+    first_group: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A node's symbols. Its users have consecutive groups from ``first_group`` on."""
+
+    token: bytes
+    first_group: int
+    symbols: NDArray[np.int64]
+
+    def reports(self, mechanism: Mechanism) -> Reports:
+        groups = consecutive_groups(mechanism, self.first_group, len(self.symbols))
+        return Reports(groups, self.symbols)
+
+
+def consecutive_groups(
+    mechanism: Mechanism, first: int, count: int
+) -> NDArray[np.int64]:
+    """Return the groups of a node's users, in the order of its reply."""
+    return np.arange(first, first + count, dtype=np.int64) % mechanism.groups
