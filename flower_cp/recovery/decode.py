@@ -117,7 +117,7 @@ def _decode_as_the_paper(
 ) -> tuple[Evidence, Findings]:
     raw = system.scores()
     if method == "projection":
-        evidence = evidence_of(system, raw, raw, NO_ITEMS, NO_VALUES)
+        evidence = evidence_of(system, raw, NO_ITEMS, NO_VALUES)
         shares = raw.astype(np.float64)
         shares = (
             project_sparse(shares, sparsity) if sparsity else project_simplex(shares)
@@ -130,8 +130,7 @@ def _decode_as_the_paper(
             support, values = omp(system, raw, sparsity)
         else:
             support, values = hihtp(system, raw, sparsity, _blocks(mechanism))
-        residual = system.scores(support, values)
-        evidence = evidence_of(system, raw, residual, support, values)
+        evidence = evidence_of(system, raw, support, values)
         frequencies = project_simplex(values)
     dense = partial(_scatter, system.size, support, frequencies)
     # These items were chosen for beating the weakest of them, or for being all there are.

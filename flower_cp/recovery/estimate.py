@@ -79,7 +79,7 @@ class Estimate:
             domain.cut(findings.columns),
             users,
             epsilon,
-            evidence.detectable(rate),
+            evidence.detectable(rate, findings.floor),
             _domain=domain,
             _findings=findings,
             _evidence=evidence,

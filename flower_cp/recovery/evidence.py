@@ -22,6 +22,7 @@ class Evidence:
 
     An item whose true share is p has the variance ``variance + slope * p``. ``below``
     and ``above`` are further standard errors that all items share, one on each side.
+    Where ``variance`` is counted from the reports, p has added ``crowding * p`` to it.
     """
 
     shares: Scores
@@ -29,6 +30,7 @@ class Evidence:
     slope: float
     below: float = 0.0
     above: float = 0.0
+    crowding: float = 0.0
 
     def null_variance(self, items: Indices) -> Vector:
         """Return the variance that each of ``items`` would have if nobody held it."""
@@ -108,10 +110,12 @@ class Evidence:
         )
         return low, upper.clip(max=1)
 
-    def detectable(self, rate: float) -> float:
+    def detectable(self, rate: float, floor: float = 0.0) -> float:
         """Return the share that is found nine times in ten, even if it stands alone."""
-        variance = float(np.mean(self.variance)) + self.below**2
-        return detectable_share(len(self.shares), variance, self.slope, rate)
+        variance = float(np.mean(self.variance)) + self.below**2 + self.slope * floor
+        return floor + detectable_share(
+            len(self.shares), variance, self.slope, rate, self.crowding
+        )
 
 
 def threshold(rank: NDArray[Any] | int, size: int, rate: float) -> Vector:
@@ -119,10 +123,14 @@ def threshold(rank: NDArray[Any] | int, size: int, rate: float) -> Vector:
     return np.asarray(-special.ndtri(rate * rank / size * rank / (rank + _CAUTION)))
 
 
-def detectable_share(size: int, variance: float, slope: float, rate: float) -> float:
+def detectable_share(
+    size: int, variance: float, slope: float, rate: float, crowding: float = 0.0
+) -> float:
     """Return the share that passes the threshold for a lone item nine times in ten."""
-    cut = share_at(float(threshold(1, size, rate)), 0.0, variance, slope) + slope / 2
-    return float(share_above(cut, Z_90_ONE_SIDED, variance, slope))
+    needed = float(threshold(1, size, rate))
+    variance_at_cut = variance + crowding * share_above(0.0, needed, variance, crowding)
+    cut = share_at(needed, 0.0, variance_at_cut, slope) + slope / 2
+    return float(share_above(cut, Z_90_ONE_SIDED, variance, slope + crowding))
 
 
 def deviate(seen: Any, share: Any, variance: Any, slope: float) -> Vector:

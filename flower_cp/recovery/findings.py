@@ -25,6 +25,8 @@ class Findings:
     lower: Vector
     upper: Vector
     dense: Callable[[], Vector]
+    #: The background share that they were held against.
+    floor: float = 0.0
 
 
 def find(evidence: Evidence, rate: float, mass: float | None = None) -> Findings:
@@ -67,7 +69,7 @@ def publish(
     columns, frequencies = columns[order], frequencies[order]
     lower, upper = evidence.intervals(columns, needed, floor)
     lower, upper = np.minimum(lower, frequencies), np.maximum(upper, frequencies)
-    return Findings(columns, frequencies, lower, upper, dense)
+    return Findings(columns, frequencies, lower, upper, dense, floor)
 
 
 def _background(evidence: Evidence, rate: float) -> float:

@@ -27,9 +27,10 @@ class Plan:
     bits : int
         The bits that each user sends.
     standard_error : float
-        Of the estimated share of a rare item.
+        Of an item's share, as a root mean square over the domain.
     detectable : float
-        The smallest share that is found nine times in ten. Above 1, none is.
+        The smallest share that is found nine times in ten, counted from the share
+        of an unremarkable item. Above 1, none is.
     """
 
     mechanism: str
@@ -63,7 +64,10 @@ def plan(
     size = built.domain_size
 
     def detectable(count: int) -> float:
-        return detectable_share(size, (base + census) / count, slope / count, rate)
+        variance, own = (base + census) / count, slope / count
+        if built.name == "recursive":
+            return detectable_share(size, variance, 0.0, rate, crowding=own)
+        return detectable_share(size, variance, own, rate)
 
     if users is None:
         wanted = check_number("share", share, _LEAST_SHARE, 1)
@@ -76,7 +80,7 @@ def plan(
                 users = middle
     users = check_whole("users", users, 1, _MOST_USERS)
     # A tiny domain's shares rest on the census only where it finds users with no item.
-    error = math.sqrt((base + census * (size > TINY_DOMAIN)) / users)
+    error = math.sqrt((base + slope / size + census * (size > TINY_DOMAIN)) / users)
     return Plan(
         built.name, built.bits, users, built.epsilon, size, error, detectable(users)
     )
@@ -88,9 +92,10 @@ def _noise(mechanism: Mechanism) -> tuple[float, float, float]:
     assert isinstance(buckets, HadamardBuckets)
     order, counting = 1 << buckets.width, buckets.census_share
     if buckets.recursive:
-        base, slope = recursive_variance(mechanism.epsilon, bits), 0.0
-        spread = 1 / mechanism.randomizer.signal**2 - 1
-        lost = counting / 2 ** (bits - 1)
+        blocks, signal = 2 ** (bits - 1), mechanism.randomizer.signal
+        base = recursive_variance(mechanism.epsilon, bits)
+        slope = base * signal * (blocks - 1)
+        spread, lost = 1 / signal**2 - 1, counting / blocks
     else:
         base, slope = report_variance(mechanism.epsilon, bits)
         spread, lost = base + slope - 1, counting

@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from flower_cp.mechanisms.sketch import Sketch
+from flower_cp.recovery.bands import score_bands
 from flower_cp.recovery.measurements import Measurements
-from flower_cp.recovery.operators import Indices, Scores, Vector
+from flower_cp.recovery.operators import Indices, Scores, Vector, sum_of_squares
 
 NO_ITEMS: Indices = np.zeros(0, dtype=np.int64)
 NO_VALUES: Vector = np.zeros(0)
 #: Up to this size the census is too coarse to use unless it shows users without an item.
 TINY_DOMAIN = 16
-# A band further than this from the others, in standard deviations, holds a collision.
-_COLLISION_SIGMAS = 4.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,15 @@ class Mass:
     upper: float
 
 
+class Residual(NamedTuple):
+    """Each item's share of what a fit leaves over."""
+
+    scores: Scores
+    #: The mean square score of the ``columns`` that were not fitted.
+    power: float
+    columns: float
+
+
 class System:
     """The weighted least-squares problem that all the decoders work on.
 
@@ -36,10 +47,14 @@ class System:
         Of the score of an item that nobody has, from the randomizer alone.
     slope : float
         An item's own share p adds ``slope * p`` to that variance.
+    crowding : float
+        In recursive CP, ``variance`` has grown by this times the item's own share.
     signal : float
         The lowest probability with which a report keeps its true bucket.
     crosstalk : float
         An unfitted share p adds ``crosstalk * p**2`` to other items' variance.
+    local_crosstalk : float
+        The same for its nearest neighbours: in recursive CP, the items of its block.
     mass_effect : float
         How far an error in the assumed mass moves every share.
     """
@@ -56,13 +71,16 @@ class System:
         self.weight = sum(part.weight for part in self._parts)
         self.signal = min(sketch.mechanism.randomizer.signal for sketch in sketches)
         self.variance: float | Scores = 0.0
-        self.slope = self.crosstalk = self.mass_effect = 0.0
+        self.slope = self.crowding = self.mass_effect = 0.0
+        self.crosstalk = self.local_crosstalk = 0.0
         for part in self._parts:
             part.assume_mass(self.mass.assumed)
-            base, slope = part.noise()
-            self.variance = self.variance + base / self.weight**2
-            self.slope += slope / self.weight**2
-            self.crosstalk += part.crosstalk / self.weight**2
+            (base, slope), square = part.noise, (part.weight / self.weight) ** 2
+            self.variance += square * base * part.relative_noise()
+            self.slope += square * slope
+            self.crowding += square * base * part.signal * (part.blocks - 1)
+            self.crosstalk += square * part.crosstalk
+            self.local_crosstalk += square * part.crosstalk * part.blocks
             self.mass_effect += part.mass_weight / self.weight
 
     @property
@@ -72,52 +90,35 @@ class System:
 
     def scores(self, support: Indices = NO_ITEMS, values: Vector = NO_VALUES) -> Scores:
         """Return each item's share of what the fit ``(support, values)`` leaves over."""
-        if self.hashed and len(support):
-            return self._scores_without_collisions(support, values)
-        first, *others = self._parts
-        total = self._part_scores(first, support, values)
-        for part in others:
-            total += self._part_scores(part, support, values)
-        return total
+        products = (
+            part.operator.adjoint(part.residual(support, values) / self.weight)
+            for part in self._parts
+        )
+        return reduce(iadd, products)
+
+    def residual(self, support: Indices, values: Vector) -> Residual:
+        """Return the scores that the fit leaves, with the noise that they show.
+
+        For hashed text they are also rid of items that are not among the candidates.
+        """
+        if self.hashed:
+            return Residual(*score_bands(self._parts, support, values), np.inf)
+        return residual_of(self.scores(support, values), support)
 
     def gram(self, support: Indices) -> Vector:
         """Return the Gram matrix of ``support``, which has ones on its diagonal."""
-        total = np.zeros((len(support), len(support)))
-        for part in self._parts:
-            total += part.operator.gram(part.weights / self.weight, support)
-        return total
-
-    def _part_scores(
-        self, part: Measurements, support: Indices, values: Vector
-    ) -> Scores:
-        residual = part.sums
-        if len(support):
-            residual = residual - part.weights * part.operator.forward(support, values)
-        return part.operator.adjoint(residual / self.weight)
-
-    def _scores_without_collisions(self, support: Indices, values: Vector) -> Scores:
-        """Leave out an item's highest band where a common, unlisted item shares it."""
-        total = np.zeros(self.size, dtype=np.float32)
-        highest = np.full(self.size, -np.inf, dtype=np.float32)
-        fraction = np.zeros(self.size, dtype=np.float32)
-        for part in self._parts:
-            scores = self._part_scores(part, support, values)
-            total += scores
-            share = np.float32(part.weight / self.weight)
-            scores /= share
-            np.putmask(fraction, scores > highest, share)
-            np.maximum(highest, scores, out=highest)
-        if len(self._parts) < 3:
-            return total
-        others = (total - fraction * highest) / (1 - fraction)
-        own = others.clip(min=0)
-        own[support] = (others[support] + values).clip(min=0)
-        spread = np.sqrt(
-            (self.variance + self.slope * own) / (fraction * (1 - fraction))
+        grams = (
+            part.operator.gram(part.weights / self.weight, support)
+            for part in self._parts
         )
-        # The second term allows for the skew of small counts.
-        limit = _COLLISION_SIGMAS * spread + 3 * self.slope / fraction
-        return np.where(highest - others > limit, others, total)
+        return reduce(iadd, grams)
+
+
+def residual_of(scores: Scores, support: Indices = NO_ITEMS) -> Residual:
+    """Return ``scores`` with the noise that they show outside ``support``."""
+    unfitted = len(scores) - len(support)
+    squares = sum_of_squares(scores) - sum_of_squares(scores[support])
+    return Residual(scores, max(squares, 0.0) / max(unfitted, 1), unfitted)
 
 
 def solve(gram: Vector, scores: Vector) -> Vector:
