@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flower_cp.errors import InputError
+from flower_cp.limits import MAX_USERS_PER_NODE
 from flower_cp.tables.cells import Coded
-from flower_cp.tables.limits import MAX_USERS
 from flower_cp.tables.messages import quoted
 
 # For each thousands mark, a number with the other mark as its decimal point.
@@ -37,8 +37,8 @@ def parse_counts(column: Coded, thousands: str | None) -> NDArray[np.int32]:
                 "is not a whole number, 0 or more; correct it, or check "
                 "--count-column and --thousands"
             )
-        elif count > MAX_USERS:
-            problem = f"is over the limit of {MAX_USERS:,} users; scale the counts down"
+        elif count > MAX_USERS_PER_NODE:
+            problem = f"is over the limit of {MAX_USERS_PER_NODE:,} users; scale the counts down"
         else:
             counts.append(int(count))
             continue

@@ -10,22 +10,23 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from flower_cp.errors import InputError
+from flower_cp.limits import MAX_ROW_BYTES
 from flower_cp.tables.cells import trim
 from flower_cp.tables.columns import Batch, Wanted, find_columns
 from flower_cp.tables.layout import Layout, find_layout
-from flower_cp.tables.limits import MAX_ROW_BYTES
 from flower_cp.tables.messages import quoted, reason
 from flower_cp.tables.text import Block
 
 
 def read_delimited(
-    first: Block, others: Iterable[Block], wanted: Wanted
+    first: Block, others: Iterable[Block], wanted: Wanted, keep_header: bool
 ) -> Iterator[Batch]:
     """Yield the wanted columns, leaving out rows that are wholly empty."""
     layout = find_layout(first.data.decode(), wanted)
     positions = find_columns(layout.names, wanted)
     needed = sorted({str(position) for position in positions.values()})
-    body = Block(first.data.split(b"\n", layout.lines)[-1], first.line + layout.lines)
+    skipped = layout.lines - keep_header
+    body = Block(first.data.split(b"\n", skipped)[-1], first.line + skipped)
     for block in _whole_rows(chain([body], others), layout.delimiter):
         table = _parse(block, layout, needed)
         filled = _filled(table)

@@ -21,7 +21,7 @@ _PARQUET_START = b"PAR1\x15"
 
 
 def read_batches(
-    source: Source, wanted: Wanted, encoding: str | None
+    source: Source, wanted: Wanted, encoding: str | None, keep_header: bool
 ) -> Iterator[Batch]:
     """Return the wanted columns as text, some rows at a time."""
     suffix = source.suffix
@@ -32,14 +32,13 @@ def read_batches(
     if first is None:
         raise InputError("there is nothing in it; give a table or a list of items")
     sample = first.data.decode()
-    if suffix in (".jsonl", ".ndjson", ".json") or looks_like_json(sample):
-        return read_json_lines(first, blocks, wanted)
-    if (
-        any(name is not None for name in wanted.values())
-        or suffix in (".csv", ".tsv", ".tab")
-        or (suffix != ".txt" and looks_like_table(sample))
-    ):
-        return read_delimited(first, blocks, wanted)
+    named = any(name is not None for name in wanted.values())
+    # What a .txt list holds never changes how it is read.
+    if named or suffix != ".txt":
+        if suffix in (".jsonl", ".ndjson", ".json") or looks_like_json(sample):
+            return read_json_lines(first, blocks, wanted)
+        if named or suffix in (".csv", ".tsv", ".tab") or looks_like_table(sample):
+            return read_delimited(first, blocks, wanted, keep_header)
     return _read_list(chain([first], blocks))
 
 

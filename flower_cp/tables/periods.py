@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from flower_cp.errors import InputError
+from flower_cp.limits import MAX_PERIODS
 from flower_cp.tables.cells import Coded, Coder
 from flower_cp.tables.dates import (
     MONTHS,
@@ -20,7 +21,6 @@ from flower_cp.tables.dates import (
     parse_clock,
     parse_date,
 )
-from flower_cp.tables.limits import MAX_PERIODS
 from flower_cp.tables.messages import quoted
 
 PERIODS = ("hour", "day", "week", "month")

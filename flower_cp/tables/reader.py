@@ -8,12 +8,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from flower_cp.errors import InputError
+from flower_cp.limits import MAX_ITEM_BYTES, MAX_USERS_PER_NODE
 from flower_cp.tables.cells import Coded, Coder, clean
 from flower_cp.tables.columns import COUNT, ITEM, TIME, USER, Batch, Wanted
 from flower_cp.tables.counts import parse_counts
 from flower_cp.tables.formats import read_batches
 from flower_cp.tables.ids import hash_ids
-from flower_cp.tables.limits import MAX_ITEM_BYTES, MAX_USERS
 from flower_cp.tables.messages import listed, quoted
 from flower_cp.tables.periods import DATE_ORDERS, PERIODS, TimeColumn
 from flower_cp.tables.source import Source, open_source
@@ -31,6 +31,7 @@ def read_table(
     date_order: str | None = None,
     thousands: str | None = None,
     encoding: str | None = None,
+    blank_overlong: bool = False,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> Table:
     """Read users' items from CSV, TSV, JSON Lines, Parquet or a plain list.
@@ -55,6 +56,9 @@ def read_table(
         Settles counts such as 1.000.
     encoding : str, optional
         The text encoding, where it cannot be told. A byte-order mark overrides it.
+    blank_overlong : bool
+        Take an item past the length limit as no item. A node must: its refusal would
+        otherwise show something of one user's item.
     progress : callable, optional
         Called now and then with the bytes read so far and the size of the file.
 
@@ -80,7 +84,9 @@ def read_table(
     items, amounts, times = Coder(), Coder(), TimeColumn(period, date_order)
     hashes = [np.empty(0, np.uint64)]
     with open_source(source) as opened:
-        for batch in _clean_batches(opened, wanted, encoding):
+        for batch in _clean_batches(
+            opened, wanted, encoding, blank_overlong=blank_overlong
+        ):
             items.add(batch[ITEM])
             if COUNT in batch:
                 amounts.add(batch[COUNT])
@@ -110,7 +116,7 @@ def read_candidates(
     Parameters
     ----------
     source, column, encoding
-        As for `read_table`.
+        As for `read_table`, but with no `column` a header counts as a candidate.
 
     Returns
     -------
@@ -119,20 +125,31 @@ def read_candidates(
     """
     items = Coder()
     with open_source(source) as opened:
-        for batch in _clean_batches(opened, {ITEM: column}, encoding):
+        # A list saved as CSV may have no header, and a spare candidate does no harm.
+        headless = column is None
+        for batch in _clean_batches(
+            opened, {ITEM: column}, encoding, keep_header=headless
+        ):
             items.add(batch[ITEM])
     return [value for value in items.finish().values.to_pylist() if value]
 
 
 def _clean_batches(
-    source: Source, wanted: Wanted, encoding: str | None
+    source: Source,
+    wanted: Wanted,
+    encoding: str | None,
+    *,
+    keep_header: bool = False,
+    blank_overlong: bool = False,
 ) -> Iterator[Batch]:
     rows = 0
-    for raw in read_batches(source, wanted, encoding):
+    for raw in read_batches(source, wanted, encoding, keep_header):
         batch = {option: clean(cells) for option, cells in raw.items()}
         items = batch[ITEM]
         too_long = pc.greater(pc.binary_length(items), MAX_ITEM_BYTES)
-        if (at := pc.index(too_long, True).as_py()) >= 0:
+        if blank_overlong:
+            batch[ITEM] = pc.if_else(too_long, "", items)
+        elif (at := pc.index(too_long, True).as_py()) >= 0:
             raise InputError(
                 f"the item {quoted(items[at].as_py())} in data row {rows + at + 1} is "
                 f"over the limit of {MAX_ITEM_BYTES:,} bytes; "
@@ -168,7 +185,7 @@ def _check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> N
 
 
 def _check_size(number: int, what: str) -> None:
-    if number > MAX_USERS:
+    if number > MAX_USERS_PER_NODE:
         raise InputError(
-            f"it has more than the limit of {MAX_USERS:,} {what}; split or sample it"
+            f"it has more than the limit of {MAX_USERS_PER_NODE:,} {what}; split or sample it"
         )

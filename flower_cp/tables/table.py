@@ -16,6 +16,8 @@ class Table:
     ----------
     values : list of str
         The distinct items, in NFC and sorted.
+    rows : int
+        The number of data rows.
     periods : list of str
         The labels of the periods in time order; empty without a time column.
     """
@@ -28,7 +30,7 @@ class Table:
         ids: NDArray[np.uint64] | None,
         periods: Periods | None,
     ) -> None:
-        self.values = values
+        self.values, self.rows = values, len(codes)
         self.periods = periods.labels if periods else []
         self._codes, self._counts, self._ids = codes, counts, ids
         self._rows: dict[str, NDArray[np.int32]] = {}

@@ -1,0 +1,93 @@
+"""The commands in which each user answers once: simulate and discover."""
+
+from dataclasses import astuple
+
+from flower_cp.cli import federation, options, pages, terminal
+from flower_cp.cli.main import RunFailedError
+from flower_cp.domains import Integers
+from flower_cp.errors import InputError
+from flower_cp.recovery.estimate import save_result
+from flower_cp.simulation.domain_choice import public_domain
+from flower_cp.simulation.population import (
+    EXAMPLE_DOMAIN_SIZE,
+    Population,
+    example_items,
+)
+from flower_cp.strategy import CPStrategy, DiscoveryStrategy
+from flower_cp.tables import Table
+
+
+def simulate(
+    file: str | None,
+    run: options.Run,
+    rounds: int,
+    columns: options.Columns,
+    choice: options.DomainOptions,
+    output: options.Output,
+) -> None:
+    settings = federation.prepare(run, output, file, choice.candidates)
+    domain = public_domain(
+        choice.candidates, choice.domain_size, choice.hashed, columns.column
+    )
+    if file is not None:
+        table = federation.read(file, columns)
+        domain, population = federation.domain_for(table, domain), _users_of(table, run)
+    elif any(astuple(columns)) or choice.candidates:
+        raise InputError("These options describe a file: give FILE, or leave them out.")
+    else:
+        domain = domain or Integers(EXAMPLE_DOMAIN_SIZE)
+        terminal.note(
+            f"Running the built-in example, with {domain.size:,} possible items."
+        )
+        population = Population(example_items(domain.size), None, run.nodes)
+    _collect(
+        CPStrategy(domain, run.epsilon, **settings), population, run, rounds, output
+    )
+
+
+def discover(
+    file: str,
+    run: options.Run,
+    max_bytes: int,
+    ids: bool,
+    columns: options.Columns,
+    output: options.Output,
+) -> None:
+    settings = federation.prepare(run, output, file)
+    strategy = DiscoveryStrategy(run.epsilon, max_bytes=max_bytes, ids=ids, **settings)
+    _collect(strategy, _users_of(federation.read(file, columns), run), run, 1, output)
+
+
+def _users_of(table: Table, run: options.Run) -> Population:
+    return Population(*table.users(rng=federation.generator(run, 0)), run.nodes)
+
+
+def _collect(
+    strategy: CPStrategy | DiscoveryStrategy,
+    population: Population,
+    run: options.Run,
+    rounds: int,
+    output: options.Output,
+) -> None:
+    grid = federation.grid_of(lambda _: population, run, federation.generator(run, 1))
+    with terminal.progress_bar("Collecting"):
+        strategy.start(grid, num_rounds=rounds)
+    if (estimate := strategy.estimate) is None:
+        raise RunFailedError("No users answered, so there is nothing to estimate.")
+    result = estimate.to_dict()
+    for row, truth in zip(
+        result["items"], population.true_shares(estimate), strict=True
+    ):
+        row["truth"] = truth
+    if output.output is not None:
+        save_result(result, output.output)
+    if output.as_json:
+        terminal.print_json(result)
+    else:
+        terminal.print_items(result, output.top)
+        bits = f"{result['bits']} bit{'s' * (result['bits'] != 1)}"
+        terminal.say(
+            f"Mechanism {result['mechanism']}, {bits} a user. {result['privacy']['statement']}"
+        )
+    if output.report is not None:
+        pages.write_page([result], output.report)

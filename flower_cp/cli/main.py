@@ -1,0 +1,64 @@
+"""The entry point: every failure becomes one line and an exit status."""
+
+import os
+import re
+import sys
+from typing import NoReturn
+
+from flower_cp.errors import InputError
+from flower_cp.text import printable
+
+_INTERRUPTED = 130
+# Library errors name Python arguments. Quoted text is the user's, and is left alone.
+_ARGUMENT = re.compile(
+    r"""(?<!\w)'[^']*'|"[^"]*"|(?<![\w-])(domain_size|max_bits|max_bytes|min_users|"""
+    r"false_discovery_rate|num_nodes|num_rounds)\b"
+)
+
+
+class RunFailedError(Exception):
+    """The input was fine, but the run did not do its job."""
+
+
+def main() -> NoReturn:
+    try:
+        _run()
+    except KeyboardInterrupt:
+        _exit("Interrupted.", _INTERRUPTED)
+    except BrokenPipeError:
+        # Python would complain again as it flushed the closed pipe on leaving.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except InputError as error:
+        _exit(f"Error: {_ARGUMENT.sub(_as_option, str(error))}", 2)
+    except (RunFailedError, OSError) as error:
+        _exit(f"Error: {error}", 1)
+    except MemoryError:
+        _exit("Error: out of memory. Use a smaller domain or fewer rows.", 1)
+
+
+def _run() -> NoReturn:
+    import click
+
+    from flower_cp.cli.commands import app
+
+    os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
+    try:
+        status = app(sys.argv[1:] or ["--help"], "flower-cp", standalone_mode=False)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "flower-cp"
+        _exit(f"Error: {error.format_message()} See '{command} --help'.", 2)
+    except click.Abort:
+        raise KeyboardInterrupt from None
+    sys.exit(status)
+
+
+def _as_option(match: re.Match[str]) -> str:
+    return (
+        f"--{match[1].removeprefix('num_').replace('_', '-')}" if match[1] else match[0]
+    )
+
+
+def _exit(line: str, status: int) -> NoReturn:
+    print(printable(line), file=sys.stderr)
+    sys.exit(status)

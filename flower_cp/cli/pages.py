@@ -1,0 +1,32 @@
+"""Writing HTML reports, whose packages are an optional extra."""
+
+import os
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+from flower_cp.cli import terminal
+from flower_cp.errors import InputError, missing_extra
+from flower_cp.files import check_writable, write_atomically
+
+
+def check_installed() -> None:
+    if not all(map(find_spec, ("jinja2", "matplotlib"))):
+        raise missing_extra("An HTML report", "plot")
+
+
+def write_page(results: Sequence[Mapping[str, Any]], path: str) -> None:
+    from flower_cp.cli.report import render_report
+
+    write_atomically(path, render_report(results))
+    terminal.note(f"Wrote the report to {path}.")
+
+
+def report_saved(saved: str, path: str) -> None:
+    from flower_cp.cli.saved import load_results
+
+    check_installed()
+    check_writable("--report", path)
+    if os.path.realpath(saved) == os.path.realpath(path):
+        raise InputError(f"--report would overwrite {saved!r}: choose another name.")
+    write_page(load_results(saved), path)

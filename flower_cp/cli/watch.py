@@ -1,0 +1,122 @@
+"""The monitor command: a file's periods, replayed as rounds."""
+
+import os
+import tempfile
+from dataclasses import astuple
+from functools import lru_cache
+from typing import Any
+
+from flower_cp.cli import federation, options, pages, terminal
+from flower_cp.cli.main import RunFailedError
+from flower_cp.errors import InputError
+from flower_cp.simulation.domain_choice import public_domain
+from flower_cp.simulation.population import Population
+from flower_cp.strategy import MonitorStrategy, OpenText
+from flower_cp.wire.model import Refusal
+
+_ITEMS_A_LINE = 5
+
+
+def monitor(
+    file: str,
+    run: options.Run,
+    watch: options.Watch,
+    spelling: tuple[int, bool] | None,
+    columns: options.Columns,
+    times: options.Times,
+    choice: options.DomainOptions,
+    output: options.Output,
+) -> None:
+    settings = federation.prepare(run, output, file, choice.candidates, watch.state)
+    needs_ids = watch.schedule in ("rotating", "memoized")
+    if needs_ids and columns.user_column is None:
+        raise InputError(
+            f"--schedule {watch.schedule} needs stable user ids: add --user-column."
+        )
+    if spelling and any(astuple(choice)):
+        raise InputError(
+            "--open-text finds its own items: leave out the domain options."
+        )
+    if output.output is not None and output.output.lower().endswith(".csv"):
+        raise InputError("A monitor writes JSON Lines: give --output a .jsonl file.")
+    open_text = OpenText(*spelling) if spelling else None
+    public = public_domain(
+        choice.candidates, choice.domain_size, choice.hashed, columns.column
+    )
+    table = federation.read(file, columns, times)
+    printer = _Printer(output)
+    strategy = MonitorStrategy(
+        open_text or federation.domain_for(table, public),
+        run.epsilon,
+        threshold=watch.threshold,
+        window=watch.window,
+        schedule=watch.schedule,
+        rotation=watch.rotation,
+        on_round=printer.show,
+        state=watch.state,
+        periods=table.periods,
+        **(settings | {"output": output.output}),
+    )
+    history = strategy.history()
+    if [result["period"] for result in history] != table.periods[: len(history)]:
+        raise InputError(
+            f"{watch.state!r} holds other periods than this file: use a new --state."
+        )
+    for result in history:
+        printer.show(result)
+
+    @lru_cache(maxsize=1)
+    def population(period: int) -> Population:
+        rng = federation.generator(run, 0, period)
+        return Population(*table.users(table.periods[period], rng), run.nodes)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        # A resumed monitor asks its last query again, which only ledgers make free.
+        ledger = f"{watch.state}.ledger" if watch.state else None
+        ledger = ledger or (os.path.join(scratch, "ledger") if needs_ids else None)
+        rng = federation.generator(run, 1, len(history))
+        grid = federation.grid_of(population, run, rng, watch.budget, ledger)
+        strategy.start(grid, num_rounds=len(table.periods))
+    printer.finish()
+    broke = strategy.stopped and not strategy.participation[Refusal.BUDGET_SPENT.cause]
+    if broke or not printer.users:
+        raise RunFailedError(strategy.stopped or "No users answered in any period.")
+
+
+class _Printer:
+    """Shows each round once, though a resumed monitor may deliver one twice."""
+
+    def __init__(self, output: options.Output) -> None:
+        self._output = output
+        self._results: list[dict[str, Any]] = []
+        self.users = 0
+
+    def show(self, result: dict[str, Any]) -> None:
+        if self._results and result["round"] <= self._results[-1]["round"]:
+            return
+        self.users += result["users"]
+        if self._output.report is None:
+            self._results.clear()
+        self._results.append(result)
+        if self._output.as_json:
+            terminal.print_json(result)
+            return
+        shown = result["items"][: min(self._output.top, _ITEMS_A_LINE)]
+        shares = ", ".join(
+            f"{terminal.name_of(row)} {row['frequency']:.1%}" for row in shown
+        )
+        said = f"{result['users']:,} users: {shares}" if shown else result["summary"]
+        terminal.say(f"{result['period']}  {said}")
+        for alert in result["alerts"]:
+            terminal.say(f"    ! {terminal.name_of(alert)} {alert['kind']}")
+
+    def finish(self) -> None:
+        if not self._results:
+            return
+        last = self._results[-1]
+        if not self._output.as_json:
+            terminal.say(f"Pooled over the last {last['window']['rounds']} periods:")
+            terminal.print_items(last["window"], self._output.top)
+            terminal.say(last["privacy"]["statement"])
+        if self._output.report is not None:
+            pages.write_page(self._results, self._output.report)

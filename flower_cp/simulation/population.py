@@ -1,0 +1,58 @@
+"""Simulated users, shared out among nodes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flower_cp.client import Users
+from flower_cp.items import Items
+from flower_cp.recovery.estimate import Estimate
+
+EXAMPLE_DOMAIN_SIZE = 1_000_000
+_EXAMPLE_USERS = 200_000
+_EXAMPLE_COMMON_ITEMS = 10
+_EXAMPLE_TAIL = 0.25
+
+
+class Population:
+    """One item a user. With ids, a user is on the same node in every period."""
+
+    def __init__(
+        self, items: Items, ids: NDArray[np.uint64] | None, nodes: int
+    ) -> None:
+        self._items, self._ids, self._nodes = items, ids, nodes
+        if ids is not None:
+            homes = (ids % np.uint64(nodes)).astype(np.int64)
+            self._by_node = np.argsort(homes, kind="stable")
+            self._edges = np.searchsorted(homes[self._by_node], np.arange(nodes + 1))
+
+    def on_node(self, partition: int) -> Users:
+        """Return the users of one node."""
+        if self._ids is None:
+            return Users(self._items[partition :: self._nodes])
+        rows = self._by_node[self._edges[partition] : self._edges[partition + 1]]
+        return Users(self._items[rows], self._ids[rows])
+
+    def true_shares(self, estimate: Estimate) -> list[float]:
+        """Return the real share of each item that ``estimate`` lists."""
+        if estimate._domain is None or estimate._findings is None:
+            return []
+        columns = np.sort(estimate._domain.locate(self._items))
+        found = estimate._findings.columns
+        holders = np.searchsorted(columns, found, "right") - np.searchsorted(
+            columns, found
+        )
+        return list((holders / len(columns)).tolist())
+
+
+def example_items(domain_size: int = EXAMPLE_DOMAIN_SIZE) -> NDArray[np.int64]:
+    """Return the built-in example: ten common items, and a quarter of users on rare ones."""
+    rng = np.random.default_rng(0)
+    common = rng.choice(
+        domain_size, min(domain_size, _EXAMPLE_COMMON_ITEMS), replace=False
+    )
+    weights = 1 / np.arange(1, len(common) + 1)
+    return np.where(
+        rng.random(_EXAMPLE_USERS) < _EXAMPLE_TAIL,
+        rng.integers(domain_size, size=_EXAMPLE_USERS),
+        rng.choice(common, _EXAMPLE_USERS, p=weights / weights.sum()),
+    )
