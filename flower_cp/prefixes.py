@@ -153,7 +153,7 @@ class Prefixes(Domain):
 
 
 class HashedKeys(HashedText):
-    """Keys that discovery has named, measured by hash so that the past can be scored."""
+    """Keys named by discovery, measured by hash so that the past can be scored."""
 
     def __init__(self, spelling: Spelling, keys: Sequence[bytes] = ()) -> None:
         # There are few keys, so the narrowest hash serves.

@@ -1,12 +1,14 @@
 """A Flower grid in this process."""
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 
 from flwr.app import Context, Message, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
 
 from flower_cp import runtime
 from flower_cp.errors import check_whole
+from flower_cp.wire.model import ACTION
 
 # Flower keeps the ids below this for itself.
 _FIRST_NODE = 2
@@ -58,10 +60,21 @@ class LocalGrid(runtime.DirectGrid):
                 continue
             context = self._contexts.get(node) or self._new_context(node)
             try:
-                reply = self._app(message, context)
+                reply = self._call(message, context)
             except Exception as error:
                 reply = runtime.error_reply(message, runtime.APP_RAISED, repr(error))
             yield reply
+
+    def _call(self, message: Message, context: Context) -> Message:
+        if message.metadata.message_type == f"query.{ACTION}":
+            reply = self._app(message, context)
+        else:
+            # As over a network, nodes share no record with the server or each other.
+            # Our own queries are made for one node, and are too many to copy.
+            reply = deepcopy(self._app(deepcopy(message), context))
+        if not isinstance(reply, Message):
+            raise TypeError("A ClientApp's handler must return a Message.")
+        return reply
 
     def _new_context(self, node: int) -> Context:
         partition = node - _FIRST_NODE

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,33 +25,49 @@ _SHORTLIST = 2048
 
 @dataclass(frozen=True)
 class Reading:
-    """Shares of some items, each with the variance ``variance * (1 + skew * share)``."""
+    """Shares of some items. A share p has the variance ``variance + slope * p``."""
 
     shares: Vector
     variance: Vector
-    skew: float
+    slope: Vector
 
     @classmethod
     def of(cls, evidence: Evidence, items: Indices) -> Reading:
-        variance = (
-            evidence.null_variance(items) + max(evidence.below, evidence.above) ** 2
+        shared = max(evidence.below, evidence.above) ** 2
+        return cls(
+            evidence.shares[items].astype(np.float64),
+            evidence.null_variance(items) + shared,
+            np.full(len(items), evidence.slope),
         )
-        skew = evidence.slope / float(np.mean(evidence.variance))
-        return cls(evidence.shares[items].astype(np.float64), variance, skew)
 
     def z(self, share: Vector | float) -> Vector:
         """Return how far the shares lie above ``share``, as normal deviates."""
-        return deviate(self.shares, share, self.variance, self.skew * self.variance)
+        slope: Any = self.slope
+        return deviate(self.shares, share, self.variance, slope)
 
     def pooled_with(self, other: Reading) -> Reading:
-        variance = 1 / (1 / self.variance + 1 / other.variance)
-        shares = (
-            self.shares / self.variance + other.shares / other.variance
-        ) * variance
-        return Reading(shares, variance, max(self.skew, other.skew))
+        """Pool by precision with an independent reading."""
+        share = ((self.shares + other.shares) / 2).clip(min=0)
+        mine, theirs = (each.variance + each.slope * share for each in (self, other))
+        return self.mixed_with(other, mine / (mine + theirs), 2)
+
+    def mixed_with(self, other: Reading, weight: Vector, power: int) -> Reading:
+        """Give ``other`` this weight. ``power`` is 2 for independent noise, else 1."""
+        kept, added = (1 - weight) ** power, weight**power
+        return Reading(
+            self.shares + weight * (other.shares - self.shares),
+            kept * self.variance + added * other.variance,
+            kept * self.slope + added * other.slope,
+        )
 
     def clipped(self) -> Reading:
-        return Reading(self.shares.clip(min=0), self.variance, self.skew)
+        return Reading(self.shares.clip(min=0), self.variance, self.slope)
+
+    def at(self, place: int) -> tuple[float, float, float]:
+        return self.shares[place], self.variance[place], self.slope[place]
+
+    def put(self, place: int, values: Sequence[float]) -> None:
+        self.shares[place], self.variance[place], self.slope[place] = values
 
 
 @dataclass
@@ -66,8 +84,8 @@ class Tracker:
     repeats: bool
     sides: NDArray[np.int8]
     #: For items whose window still holds rounds from before their last alert: the
-    #: rounds since, and their pooled share and variance, which stand in for it.
-    recent: dict[int, tuple[int, float, float]] = field(default_factory=dict)
+    #: rounds since, and their pooled reading, which stands in for it.
+    recent: dict[int, tuple[int, float, float, float]] = field(default_factory=dict)
 
     def update(
         self, current: Evidence, pooled: Evidence, previous: Evidence | None
@@ -95,7 +113,7 @@ class Tracker:
         self._mark_below(current)
         kinds = {"entered": entered, "left": left, "rose": rose, "fell": fell}
         for place in np.flatnonzero(entered | left | rose | fell).tolist():
-            self.recent[int(items[place])] = (1, now.shares[place], now.variance[place])
+            self.recent[int(items[place])] = (1, *now.at(place))
         strongest_first = np.argsort(-now.shares)
         return [
             (column, kind)
@@ -104,8 +122,10 @@ class Tracker:
         ]
 
     def rearrange(self, kept: list[int], size: int) -> None:
-        """Follow a new list of ``size`` items, which starts with the ``kept`` columns."""
-        self.sides = np.pad(self.sides[kept], (0, size - len(kept)))
+        """Follow a new list of ``size`` items, starting with the ``kept`` columns."""
+        self.sides = np.pad(
+            self.sides[np.array(kept, dtype=int)], (0, size - len(kept))
+        )
         self.recent = {
             new: self.recent[old] for new, old in enumerate(kept) if old in self.recent
         }
@@ -129,21 +149,20 @@ class Tracker:
         self, items: Indices, now: Reading, before: Reading, window: Reading
     ) -> None:
         """Else one change would be alerted again until it had left the window."""
-        for column, (rounds, share, variance) in list(self.recent.items()):
-            if rounds >= self.window:
-                del self.recent[column]
-                continue
-            place = np.searchsorted(items, column)
-            before.shares[place], before.variance[place] = share, variance
-            weight = variance / (variance + now.variance[place])
-            if self.repeats:
-                weight = 1 / (rounds + 1)
-                variance += weight * (now.variance[place] - variance)
-            else:
-                variance *= 1 - weight
-            share += weight * (now.shares[place] - share)
-            window.shares[place], window.variance[place] = share, variance
-            self.recent[column] = (rounds + 1, share, variance)
+        self.recent = {c: r for c, r in self.recent.items() if r[0] < self.window}
+        places = np.searchsorted(items, list(self.recent)).tolist()
+        rounds = np.ones(len(items))
+        for place, (count, *values) in zip(places, self.recent.values(), strict=True):
+            rounds[place] = count
+            before.put(place, values)
+        since = (
+            before.mixed_with(now, 1 / (rounds + 1), 1)
+            if self.repeats
+            else before.pooled_with(now)
+        )
+        for place, column in zip(places, list(self.recent), strict=True):
+            window.put(place, since.at(place))
+            self.recent[column] = (int(rounds[place]) + 1, *since.at(place))
 
     def _changes(
         self, now: Reading, before: Reading

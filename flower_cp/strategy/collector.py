@@ -7,15 +7,13 @@ import time
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from flower_cp.domains import Domain, Vocabulary
-from flower_cp.errors import check_whole
+from flower_cp.errors import check_number, check_whole
 from flower_cp.mechanisms.mechanism import Mechanism
 from flower_cp.mechanisms.public import derive
 from flower_cp.mechanisms.sketch import Sketch
@@ -23,6 +21,7 @@ from flower_cp.recovery.estimate import Estimate
 from flower_cp.strategy import outcomes
 from flower_cp.strategy.exchange import Exchange
 from flower_cp.strategy.outcomes import log
+from flower_cp.strategy.results import described
 from flower_cp.strategy.settings import Settings
 from flower_cp.wire.domains import describe, encode_entries
 from flower_cp.wire.model import COLLECTION_BYTES, Query, Turn
@@ -56,7 +55,7 @@ class Collector(Strategy):
     def _reset(self) -> None:
         self.estimate: Estimate | None = None
         self.participation: Counter[str] = Counter()
-        # Never from the seed: a ledger would take a second run for a repeat of the first.
+        # Never from the seed: a ledger would take a second run for a repeat.
         self._collection = secrets.token_bytes(COLLECTION_BYTES)
         seed = self._settings.seed
         self._seed = secrets.randbits(64) if seed is None else int(seed)
@@ -71,6 +70,13 @@ class Collector(Strategy):
             self._reset()
         return range(1, num_rounds + 1)
 
+    def _seconds_until_due(self) -> float:
+        """Return how long it is until the next exchange may begin."""
+        return 0.0
+
+    def _nodes_awaited(self) -> int:
+        return self._settings.min_nodes
+
     def start(
         self,
         grid: Grid,
@@ -81,8 +87,9 @@ class Collector(Strategy):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> Result:
-        """Run up to ``num_rounds`` rounds, waiting ``timeout`` seconds for replies."""
+        """Run up to ``num_rounds`` rounds. ``timeout`` is for each set of replies."""
         check_whole("num_rounds", num_rounds, 1)
+        check_number("timeout", timeout, 0, 1e9)
         result = Result(arrays=initial_arrays or ArrayRecord())
         self.summary()
         for number in self._rounds(num_rounds):
@@ -125,7 +132,11 @@ class Collector(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         """Return the next queries."""
-        self._exchange = None if self._finished else self._ask(self._connected(grid))
+        self._exchange = None
+        if not self._finished:
+            if (pause := self._seconds_until_due()) > 0:
+                time.sleep(pause)
+            self._exchange = self._ask(self._connected(grid))
         return self._exchange.messages() if self._exchange else []
 
     def aggregate_train(
@@ -142,9 +153,7 @@ class Collector(Strategy):
         self._mid_round = not self._absorb(sketch, participation)
         if self._mid_round:
             return None, MetricRecord({"users": sketch.users})
-        said = self.estimate.summary if self.estimate else "No users have answered."
-        log.info("Round %d: %s", server_round, said)
-        return None, MetricRecord(dict(self._metrics()))
+        return None, MetricRecord(dict(self._report(server_round)))
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -165,7 +174,10 @@ class Collector(Strategy):
             settings.mechanism,
         )
 
-    def _metrics(self) -> dict[str, int | float]:
+    def _report(self, number: int) -> dict[str, int | float]:
+        """Log a round's result, and return its metrics."""
+        said = self.estimate.summary if self.estimate else "No users have answered."
+        log.info("Round %d: %s", number, said)
         metrics: dict[str, int | float] = {"users": 0}
         if (estimate := self.estimate) is not None:
             metrics = {
@@ -174,13 +186,14 @@ class Collector(Strategy):
                 "rest": estimate.rest,
                 "epsilon-spent": estimate.details["privacy"]["epsilon"],
             }
-        return metrics | {
-            f"nodes-{cause}": n for cause, n in self.participation.items()
-        }
+        return metrics | outcomes.metrics(self.participation)
 
     def _connected(self, grid: Grid) -> list[int]:
         """Return the nodes, once there are enough or the wait is over."""
-        nodes, wanted = list(grid.get_node_ids()), self._settings.min_nodes
+        nodes, wanted = list(grid.get_node_ids()), self._nodes_awaited()
+        if self._mid_round:
+            # Nobody joins a round that is under way.
+            return sorted(nodes)
         deadline = time.monotonic() + self._settings.wait_seconds
         # At the start nodes arrive in a burst, which is let finish.
         settled, self._has_waited = self._has_waited, True
@@ -192,14 +205,12 @@ class Collector(Strategy):
             settled = len(nodes) <= len(earlier)
         if len(nodes) < wanted:
             log.warning(
-                "Going on with %d of the %d nodes wanted (min_nodes).",
+                "Going on with %d of the %d nodes awaited: raise wait_seconds if they "
+                "are slow to connect.",
                 len(nodes),
                 wanted,
             )
         return sorted(nodes)
-
-    def _fresh_mechanism(self, domain: Domain) -> Mechanism:
-        return self._settings.mechanism_for(domain, self._step_seed())
 
     def _step_seed(self) -> int:
         return int(derive(self._seed, f"step-{self._step}", 1)[0])
@@ -214,44 +225,15 @@ class Collector(Strategy):
         withheld = isinstance(domain, Vocabulary) and not self._settings.send_vocabulary
         return Exchange(query, None if withheld else encode_entries(domain), nodes)
 
-    def _gated(
-        self, domain: Domain, users: int, decode: Callable[[], Estimate]
-    ) -> Estimate:
-        """Return ``decode()``, or an estimate of nothing while users are too few."""
-        if users >= self._settings.min_users and domain.listed_size:
-            return decode()
-        empty = Estimate._empty(domain, users, self._settings.epsilon)
-        if users >= self._settings.min_users:
-            said = f"Nothing stands out among {users:,} users: there is no candidate to score."
-        elif users:
-            said = (
-                f"Too few users to publish anything: {users:,} answered, "
-                f"and min_users is {self._settings.min_users:,}."
-            )
-        else:
-            return empty
-        return replace(empty, details={"summary": said})
-
-    def _described(
-        self, estimate: Estimate, mechanism: Mechanism, privacy: dict[str, Any]
-    ) -> Estimate:
-        details = {
-            "mechanism": mechanism.name,
-            "bits": mechanism.bits,
-            "participation": dict(self.participation),
-            "privacy": privacy,
-        }
-        return replace(estimate, details={**estimate.details, **details})
+    def _described_once(self, estimate: Estimate, mechanism: Mechanism) -> Estimate:
+        """Describe the result of a collection in which each user answers once."""
+        epsilon = self._settings.epsilon
+        said = f"Each user answered at most once, at a cost of epsilon {epsilon:g}."
+        privacy = {"epsilon": epsilon, "schedule": "once", "statement": said}
+        return described(estimate, mechanism, self.participation, privacy)
 
     def _publish_once(self, estimate: Estimate, mechanism: Mechanism) -> None:
-        """Publish the result of a collection in which each user answers once."""
-        epsilon = self._settings.epsilon
-        privacy = {
-            "epsilon": epsilon,
-            "schedule": "once",
-            "statement": f"Each user answered at most once, at a cost of epsilon {epsilon:g}.",
-        }
-        described = self._described(estimate, mechanism, privacy)
-        self.estimate = described if estimate.users else None
+        estimate = self._described_once(estimate, mechanism)
+        self.estimate = estimate if estimate.users else None
         if self._settings.output is not None:
-            described.save(self._settings.output)
+            estimate.save(self._settings.output)

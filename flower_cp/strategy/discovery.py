@@ -4,15 +4,15 @@ from collections import Counter
 from dataclasses import replace
 from typing import Unpack
 
-from flower_cp.errors import InputError
 from flower_cp.mechanisms.sketch import Sketch
 from flower_cp.prefixes import HashedKeys, Spelling
 from flower_cp.recovery.estimate import Estimate
 from flower_cp.recovery.findings import find
 from flower_cp.strategy.collector import Collector
 from flower_cp.strategy.exchange import Exchange
-from flower_cp.strategy.outcomes import worst_of
-from flower_cp.strategy.search import Search
+from flower_cp.strategy.outcomes import JOINED_LATE, worst_of
+from flower_cp.strategy.results import gated
+from flower_cp.strategy.search import Search, check_searchable, step_mechanism
 from flower_cp.strategy.settings import Options, Settings
 from flower_cp.wire.model import TICKETS, Turn
 
@@ -44,21 +44,23 @@ class DiscoveryStrategy(Collector):
     ) -> None:
         self._spelling = Spelling.checked(max_bytes, ids)
         super().__init__(check_searchable(Settings.of(epsilon, options)))
-        self._fresh_mechanism(self._search.step()[0])
 
     def _reset(self) -> None:
         super()._reset()
         self._search = Search(self._spelling, 0, TICKETS, verify=True)
         self._users = 0
         self._members: set[int] = set()
+        self._latecomers: set[int] = set()
 
     def _ask(self, nodes: list[int]) -> Exchange:
         # A node that joins midway could be an earlier one that lost its state.
         self._members = self._members or set(nodes)
+        self._latecomers |= set(nodes) - self._members
         domain, start, stop = self._search.step()
         present = [node for node in nodes if node in self._members]
         turn = Turn(start=start, stop=stop)
-        return self._open(domain, self._fresh_mechanism(domain), turn, present)
+        mechanism = step_mechanism(self._settings, domain, self._step_seed())
+        return self._open(domain, mechanism, turn, present)
 
     def _absorb(self, sketch: Sketch, participation: Counter[str]) -> bool:
         earlier = self.participation if self._step > 1 else None
@@ -67,6 +69,7 @@ class DiscoveryStrategy(Collector):
         self._search.absorb(sketch)
         self._finished = self._search.done
         if self._finished:
+            self.participation += Counter({JOINED_LATE: len(self._latecomers)})
             self._publish_once(self._conclude(), sketch.mechanism)
         return self._finished
 
@@ -88,13 +91,4 @@ class DiscoveryStrategy(Collector):
                 detectable=max(estimate.detectable or 0, self._search.detectable),
             )
 
-        return self._gated(domain, self._users, run)
-
-
-def check_searchable(settings: Settings) -> Settings:
-    """Return ``settings``, if every step of a search can use them."""
-    if settings.mechanism in ("one-bit-hr", "hr") or settings.matrix != "hadamard":
-        raise InputError(
-            "Discovery needs a CP mechanism with the Hadamard matrix: leave both unset."
-        )
-    return settings
+        return gated(settings, domain, self._users, run)

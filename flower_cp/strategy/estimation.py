@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -16,6 +15,7 @@ from flower_cp.recovery.estimate import Estimate
 from flower_cp.strategy import outcomes
 from flower_cp.strategy.collector import Collector
 from flower_cp.strategy.exchange import Exchange
+from flower_cp.strategy.results import gated
 from flower_cp.strategy.settings import Options, Settings
 from flower_cp.wire.model import Turn
 
@@ -59,7 +59,7 @@ class CPStrategy(Collector):
     ) -> None:
         super().__init__(Settings.of(epsilon, options))
         # Bad settings fail here, before any privacy is spent.
-        self._fresh_mechanism(domain)
+        self._mechanism = self._settings.mechanism_for(domain, self._seed)
         check_method(method, sparsity, domain.listed_size or domain.size)
         self._domain, self._method, self._sparsity = domain, method, sparsity
         self._fraction = (
@@ -67,12 +67,13 @@ class CPStrategy(Collector):
         )
 
     def score(self, candidates: Iterable[str]) -> Estimate:
-        """Return the estimate for other candidates, from the hashed text collected."""
+        """Return the estimate for any candidates, from the hashed text collected."""
         if not isinstance(self._domain, HashedText):
             raise InputError(
                 "Only hashed text can score new candidates: use HashedText()."
             )
-        return self._decode(HashedText(candidates, bits=self._domain.bits))
+        estimate = self._decode(HashedText(candidates, bits=self._domain.bits))
+        return self._described_once(estimate, self._mechanism)
 
     def _reset(self) -> None:
         super()._reset()
@@ -100,16 +101,16 @@ class CPStrategy(Collector):
         order = np.random.default_rng(self._step_seed()).permutation(len(waiting))
         chosen = [waiting[place] for place in order[:count]]
         self._asked.update(chosen)
-        return self._open(
-            self._domain, self._fresh_mechanism(self._domain), Turn(), chosen
-        )
+        mechanism = self._settings.mechanism_for(self._domain, self._step_seed())
+        return self._open(self._domain, mechanism, Turn(), chosen)
 
     def _absorb(self, sketch: Sketch, participation: Counter[str]) -> bool:
         self.participation += participation
         if sketch.users:
             self.sketches.append(sketch)
+        # With nothing new, as in most rounds of a long ride, decoding is spared.
         if participation or self.estimate is None:
-            self._publish_once(self._decode(self._domain), sketch.mechanism)
+            self._publish_once(self._decode(self._domain), self._mechanism)
         return True
 
     def _decode(self, domain: Domain) -> Estimate:
@@ -122,10 +123,6 @@ class CPStrategy(Collector):
                 false_discovery_rate=self._settings.false_discovery_rate,
             )
 
-        estimate = self._gated(
-            domain, sum(sketch.users for sketch in self.sketches), run
-        )
-        if estimate.users >= self._settings.min_users and not domain.listed_size:
-            said = f"Hashed text from {estimate.users:,} users awaits candidates: call score()."
-            return replace(estimate, details={"summary": said})
-        return estimate
+        users = sum(sketch.users for sketch in self.sketches)
+        unlisted = "Hashed text from {:,} users awaits candidates: call score()."
+        return gated(self._settings, domain, users, run, unlisted)

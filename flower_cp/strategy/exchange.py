@@ -9,6 +9,7 @@ import numpy as np
 from flwr.app import ConfigRecord, Message, RecordDict
 
 from flower_cp import runtime
+from flower_cp.mechanisms.public import derive
 from flower_cp.mechanisms.sketch import Sketch
 from flower_cp.strategy import outcomes
 from flower_cp.wire.codec import StaleError, decode_reply, encode_query
@@ -38,11 +39,12 @@ class Exchange:
     ) -> None:
         self.query, self._entries = query, entries
         groups = query.mechanism.groups
-        # Node sizes are unknown. Golden-ratio steps spread any sizes evenly over groups.
+        # Golden-ratio steps spread nodes of any size evenly over the groups.
         stride = int(0.618034 * groups)
         while math.gcd(stride, groups) != 1:
             stride += 1
-        first = query.mechanism.seed
+        # A user who kept one group would repeat its collisions in a monitor's rounds.
+        first = int(derive(query.mechanism.seed, f"first-group-{query.step}", 1)[0])
         self._first_groups = {
             node: (first + place * stride) % groups for place, node in enumerate(nodes)
         }
@@ -98,7 +100,7 @@ class Exchange:
                     cause = outcomes.ANSWERED
                     tokens.add(answer.token)
                     mechanism.tally(answer.reports(mechanism), counts)
-            # Each node counts once, by its best reply. Further replies count beside it.
+            # A node counts once, by its best reply. Further replies count beside it.
             if causes.get(node, outcomes.ANSWERED) == outcomes.ANSWERED:
                 surplus[cause] += 1
             else:

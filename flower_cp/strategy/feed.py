@@ -1,7 +1,6 @@
 """Delivering a monitor's results, so that a crash loses none."""
 
 import json
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,34 +14,34 @@ class Feed:
     """Passes each result to a JSON Lines file and a callback, after it is stored.
 
     The file holds every round exactly once. The callback gets a round again if the
-    monitor died before the call returned.
+    call raised, or the monitor died before it returned.
     """
 
     def __init__(
         self, output: PathLike | None, listener: Listener | None, store: Store | None
     ) -> None:
         self._output, self._listener, self._store = output, listener, store
+        self._behind = True
 
     def catch_up(self) -> None:
-        """Make good whatever a crash left undone."""
-        if self._store is None or not (lines := self._store.results()):
-            return
-        if self._output is not None:
-            write_atomically(self._output, "".join(f"{line}\n" for line in lines))
-        for line in self._store.results(undelivered=True):
-            self._call(json.loads(line))
+        """Deliver whatever a crash or an exception held back."""
+        if self._behind and self._store and (lines := self._store.results()):
+            if self._output is not None:
+                write_atomically(self._output, "".join(f"{line}\n" for line in lines))
+            for line in self._store.results(undelivered=True):
+                self._call(json.loads(line))
+        self._behind = False
 
     def publish(self, result: dict[str, Any]) -> None:
-        if self._output is not None:
-            line = json.dumps(result) + "\n"
-            if result["round"] == 1:
-                write_atomically(self._output, line)
-            else:
-                # One unbuffered write, so that a reader sees whole lines.
-                with open(self._output, "ab", buffering=0) as stream:
-                    stream.write(line.encode())
-                    os.fsync(stream.fileno())
-        self._call(result)
+        self._behind, line = True, json.dumps(result)
+        if self._output is not None and result["round"] == 1:
+            write_atomically(self._output, f"{line}\n")
+        elif self._output is not None:
+            with open(self._output, "ab") as stream:
+                stream.write(f"{line}\n".encode())
+        # A copy, so that the callback cannot change what the monitor holds.
+        self._call(json.loads(line))
+        self._behind = False
 
     def _call(self, result: dict[str, Any]) -> None:
         number = result["round"]

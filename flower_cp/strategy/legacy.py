@@ -20,6 +20,7 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
 from flower_cp import runtime
+from flower_cp.errors import InputError
 from flower_cp.strategy.collector import Collector
 from flower_cp.strategy.ride_along import Passenger
 from flower_cp.wire.model import RECORD, REPLY_KEY
@@ -44,8 +45,13 @@ class LegacyStrategy(Strategy):
     def __init__(
         self, strategy: Strategy | None, analytics: Collector, *, timeout: float = 120
     ) -> None:
-        self.strategy, self.analytics = strategy, analytics
         self._passenger = Passenger(analytics, timeout)
+        if not isinstance(strategy, Strategy | None):
+            raise InputError(
+                "strategy must be a flwr.server.strategy.Strategy or None: "
+                "wrap one of the Message API in RideAlong."
+            )
+        self.strategy, self.analytics = strategy, analytics
         self._grid: _ProxyGrid | None = None
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
@@ -62,7 +68,7 @@ class LegacyStrategy(Strategy):
             else []
         )
         self._grid = self._grid or _ProxyGrid(client_manager)
-        self._passenger.ride(self._grid, server_round)
+        self._passenger.ride(self._grid, server_round, wait=self.strategy is None)
         return fits
 
     def aggregate_fit(

@@ -4,31 +4,32 @@ from __future__ import annotations
 
 import json
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
-
-from flower_cp.domains import Domain, HashedText, Vocabulary
+from flower_cp.domains import Domain, HashedText
 from flower_cp.errors import InputError, check_choice, check_number, check_whole
 from flower_cp.files import PathLike, check_writable
 from flower_cp.mechanisms.sketch import Sketch
 from flower_cp.prefixes import HashedKeys, Spelling
-from flower_cp.recovery.decode import decode
 from flower_cp.recovery.estimate import Estimate
-from flower_cp.strategy import outcomes, watchlist
-from flower_cp.strategy.alerts import Tracker
+from flower_cp.strategy import outcomes
+from flower_cp.strategy.checkpoint import Progress, freeze, identity, thaw
 from flower_cp.strategy.collector import Collector
 from flower_cp.strategy.exchange import Exchange
 from flower_cp.strategy.feed import Feed, Listener
 from flower_cp.strategy.outcomes import log
+from flower_cp.strategy.results import described
 from flower_cp.strategy.schedule import Schedule
-from flower_cp.strategy.search import Search
+from flower_cp.strategy.search import Search, check_searchable, step_mechanism
 from flower_cp.strategy.settings import Options, Settings
-from flower_cp.strategy.store import Checkpoint, Store
-from flower_cp.strategy.watchlist import OpenText
+from flower_cp.strategy.store import Store
+from flower_cp.strategy.watchlist import NEWCOMERS, OpenText
+from flower_cp.strategy.window import Alert, Window
 from flower_cp.wire.model import TICKETS
 
 _MOST_WINDOW = 1000
@@ -52,7 +53,7 @@ class MonitorStrategy(Collector):
     schedule : str
         "every-round", "rotating" or "memoized". See docs/monitoring.md.
     rotation : int, optional
-        When rotating, each user answers once in this many rounds; by default ``window``.
+        When rotating, each user answers once in so many rounds; by default ``window``.
     budget : float, optional
         Stop before any user's total would pass this. Nodes enforce their own too.
     interval : float
@@ -95,6 +96,7 @@ class MonitorStrategy(Collector):
         self._schedule = Schedule.checked(schedule, rotation, window, settings.epsilon)
         self._spelling = None
         if isinstance(domain, OpenText):
+            check_searchable(settings)
             self._spelling = Spelling.checked(domain.max_bytes, domain.ids)
             domain = HashedKeys(self._spelling)
         elif isinstance(domain, HashedText) and not domain.listed_size:
@@ -102,248 +104,191 @@ class MonitorStrategy(Collector):
                 "A monitor needs candidates: use HashedText([...]) or OpenText()."
             )
         if self._schedule.memoized:
-            settings = self._memoizable(settings)
+            settings = _memoizable(settings, domain)
         super().__init__(settings)
-        self._fresh_mechanism(domain)
-        self._domain = domain
+        mechanism = settings.mechanism_for(domain, self._seed)
+        self._progress = Progress(self._collection.hex(), mechanism)
+        threshold = check_number("threshold", threshold, 1e-9, 1)
+        self._new_window = partial(
+            Window, domain, window, threshold, self._schedule, settings
+        )
+        self._window = self._new_window()
         self._budget = (
             None if budget is None else check_number("budget", budget, 0, 1e12)
         )
         self._interval = check_number("interval", interval, 0, 1e9)
-        self._periods = periods
-        threshold = check_number("threshold", threshold, 1e-9, 1)
-        sides = np.zeros(domain.listed_size, dtype=np.int8)
-        self._tracker = Tracker(threshold, window, self._schedule.memoized, sides)
-        self._sketches: deque[Sketch] = deque(maxlen=window)
-        self._round = 0
-        self._search: Search | None = None
-        self._tally: Counter[str] | None = None
+        self._periods = list(map(str, periods))
         self._members: set[int] = set()
-        self._found: list[int] = []
-        self._alerts: list[dict[str, Any]] = []
+        self._openings = 0
+        self._alerts: list[Alert] = []
+        self._unanswered = self._unsaved = False
         self.window_estimate: Estimate | None = None
         self.stopped: str | None = None
+        _check_destinations(settings.output, state, on_round)
         self._store = None
         if state is not None:
-            self._store = Store(check_writable("state", state), self._identity())
-            self._restore(*self._store.open(self._checkpoint()))
+            self._store = Store(state, identity(self._window, self._schedule, settings))
+            self._resume(self._store)
         self._feed = Feed(settings.output, on_round, self._store)
-        self._caught_up = False
 
     def history(self) -> list[dict[str, Any]]:
         """Return the result of every round that the state file holds."""
         return list(map(json.loads, self._store.results())) if self._store else []
 
     def _rounds(self, num_rounds: int) -> Iterator[int]:
-        """Go on from the last round, until ``num_rounds`` have been published in all."""
-        self._catch_up()
+        """Go on from the last round, until ``num_rounds`` are published in all."""
         self._finished, self.stopped = False, None
-        due = time.monotonic()
-        for number in range(self._round + 1, num_rounds + 1):
-            time.sleep(max(0.0, due - time.monotonic()))
-            due = time.monotonic() + self._interval
-            yield number
+        self._recover()
+        patience = num_rounds - self._progress.round
+        while self._progress.round < num_rounds and not self._finished:
+            yield self._progress.round + 1
+            patience -= self._unanswered
+            if not patience and not self._finished:
+                self._stop("no node answers.")
+
+    def _seconds_until_due(self) -> float:
+        progress = self._progress
+        if self._over_budget() or (progress.search and not self._unanswered):
+            return 0.0
+        # The clock may have been set back since the round began.
+        return self._interval - max(0.0, time.time() - progress.began)
+
+    def _nodes_awaited(self) -> int:
+        # After a crash, nodes hold paid-for replies that only this round can use.
+        resuming = not self._openings
+        return max(self._settings.min_nodes, self._progress.nodes * resuming)
 
     def _ask(self, nodes: list[int]) -> Exchange | None:
-        self._catch_up()
-        if (
-            self._budget is not None
-            and self._schedule.spent(self._round + 1) > self._budget
-        ):
+        self._recover()
+        if self._over_budget():
             self._stop(f"the privacy budget of epsilon {self._budget:g} has ended.")
             return None
-        if self._tally is None or not self._members:
-            self._members = set(nodes)
-        if self._spelling is not None and self._search is None:
-            self._search = Search(self._spelling, 0, _SEARCH_TICKETS, verify=False)
-        if self._search is not None and not self._search.done:
-            domain, start, stop = self._search.step()
-            mechanism = self._fresh_mechanism(domain)
+        if not self._members or self._unanswered:
+            self._open_round(set(nodes))
+        progress = self._progress
+        if self._spelling is not None and progress.search is None:
+            progress.search = Search(self._spelling, 0, _SEARCH_TICKETS, verify=False)
+        search = progress.search
+        if search is not None and not search.done:
+            domain, start, stop = search.step()
+            mechanism = step_mechanism(self._settings, domain, self._step_seed())
         else:
-            domain, stop = self._domain, TICKETS
-            start = self._search.start if self._search else 0
-            # One seed throughout lets sketches add, and memoized users keep their bit.
-            mechanism = self._settings.mechanism_for(domain, self._seed)
-        turn = self._schedule.turn(self._round, start, stop)
-        return self._open(
-            domain, mechanism, turn, [n for n in nodes if n in self._members]
-        )
+            domain, mechanism = self._window.domain, progress.mechanism
+            start, stop = search.start if search else 0, TICKETS
+        turn = self._schedule.turn(progress.round, start, stop)
+        present = [node for node in nodes if node in self._members]
+        return self._open(domain, mechanism, turn, present)
+
+    def _open_round(self, nodes: set[int]) -> None:
+        """Fix who takes part: a newcomer could be an earlier node without its state."""
+        self._progress.began = time.time()
+        if not nodes:
+            return
+        if not self._members or not self._members <= nodes:
+            self._openings = (
+                self._store.count_opening(self._step)
+                if self._store
+                else self._openings + 1
+            )
+        self._members, self._progress.nodes = nodes, len(nodes)
 
     def _absorb(self, sketch: Sketch, participation: Counter[str]) -> bool:
-        if outcomes.refused_for_good(participation):
-            # Nothing was spent or saved, so a later run asks this same query.
+        self._unanswered = outcomes.worth_repeating(participation)
+        if self._unanswered:
+            # The same query comes next, so a reply that was paid for is not lost.
             self._step -= 1
             self.participation = participation
-            self._stop(outcomes.advice(participation)[0])
+            if outcomes.refused_for_good(participation):
+                self._stop(" ".join(outcomes.advice(participation)))
             return True
-        self._tally = outcomes.worst_of(self._tally, participation)
-        if self._search is not None and not self._search.done:
-            self._search.absorb(sketch)
-            self._save(None)
-            return False
-        self.participation, self._tally = self._tally, None
-        result = self._end_round(sketch)
-        self._save((sketch, result))
-        self._feed.publish(result)
-        return True
+        progress, ended, self._unsaved = self._progress, None, True
+        progress.tally = outcomes.worst_of(progress.tally, participation)
+        if progress.search is not None and not progress.search.done:
+            progress.search.absorb(sketch)
+        else:
+            self.participation, progress.tally = progress.tally, None
+            ended = sketch, self._end_round(sketch)
+        if self._store is not None:
+            self._store.save(freeze(self._step, progress, self._window), ended)
+        self._unsaved = False
+        if ended is not None:
+            self._feed.publish(ended[1])
+        return ended is not None
 
     def _end_round(self, sketch: Sketch) -> dict[str, Any]:
-        self._round += 1
-        previous = self.window_estimate
-        if self._search is not None:
-            self._renew_watchlist(self._search)
-            previous, self._search = None, None
-        if previous is None and self._sketches:
-            previous = self._decode(self._sketches)
-        self._sketches.append(sketch)
-        current = self._decode([sketch])
-        pooled = self._decode(self._sketches) if len(self._sketches) > 1 else current
-        self._alerts = self._raise_alerts(current, pooled, previous)
-        self._found = [
-            column
-            for each in (current, pooled)
-            if self._spelling and each._findings
-            for column in each._findings.columns.tolist()
-        ]
-        privacy = self._schedule.guarantee(self._round)
-        current = self._described(current, sketch.mechanism, privacy)
+        progress, window = self._progress, self._window
+        if progress.search is not None:
+            window.follow(progress.search.candidates(NEWCOMERS))
+        number = progress.round = progress.round + 1
+        progress.search, self._members = None, set()
+        current, self.window_estimate, self._alerts = window.add(sketch)
+        privacy = self._schedule.guarantee(number, self._openings - number)
+        current = described(current, sketch.mechanism, self.participation, privacy)
         self.estimate = current if current.users else None
-        self.window_estimate = pooled
-        labelled, window = self._round <= len(self._periods), pooled.to_dict()
+        labelled, pooled = number <= len(self._periods), self.window_estimate.to_dict()
         return current.to_dict() | {
-            "round": self._round,
-            "period": self._periods[self._round - 1] if labelled else str(self._round),
-            "threshold": self._tracker.threshold,
+            "round": number,
+            "period": self._periods[number - 1] if labelled else str(number),
+            "threshold": window.tracker.threshold,
             "alerts": self._alerts,
-            "window": {"rounds": len(self._sketches)}
-            | {key: window[key] for key in _WINDOW_KEYS},
+            "window": {"rounds": len(window.sketches)}
+            | {key: pooled[key] for key in _WINDOW_KEYS},
         }
 
-    def _raise_alerts(
-        self, current: Estimate, pooled: Estimate, previous: Estimate | None
-    ) -> list[dict[str, Any]]:
-        if current._evidence is None or pooled._evidence is None:
-            return []
-        before = previous._evidence if previous else None
-        raised = self._tracker.update(current._evidence, pooled._evidence, before)
-        columns = np.array([column for column, _ in raised], dtype=np.int64)
-        labels, cut = self._domain.labels(columns).tolist(), self._domain.cut(columns)
-        return [
-            {"item": label, "kind": kind} | ({"cut": True} if is_cut else {})
-            for label, is_cut, (_, kind) in zip(labels, cut, raised, strict=True)
-        ]
-
-    def _decode(self, sketches: Sequence[Sketch]) -> Estimate:
-        total = sum(list(sketches)[1:], sketches[0])
-        if self._schedule.memoized:
-            # Repeated answers are worth no more than one round's, so they are averaged.
-            rounds = max(1, sum(sketch.users > 0 for sketch in sketches))
-            total = Sketch(total.mechanism, total.counts / rounds)  # type: ignore[arg-type]
-        rate = self._settings.false_discovery_rate
-        return self._gated(
-            self._domain,
-            total.users,
-            lambda: decode(total, domain=self._domain, false_discovery_rate=rate),
-        )
-
-    def _renew_watchlist(self, search: Search) -> None:
-        assert isinstance(self._domain, HashedKeys)
-        discovered = search.candidates(watchlist.NEWCOMERS)
-        keys = watchlist.renew(
-            list(self._domain.keys), self._found, discovered, self._tracker
-        )
-        self._domain = HashedKeys(search.spelling, keys)
-
-    def _metrics(self) -> dict[str, int | float]:
-        if self.stopped:
-            return {"users": 0, "stopped": 1} | {
-                f"nodes-{c}": n for c, n in self.participation.items()
-            }
+    def _report(self, number: int) -> dict[str, int | float]:
+        if self._unanswered:
+            log.warning("Round %d: no node answered, so it stays open.", number)
+            stopped = {"stopped": 1} if self.stopped else {}
+            return {"users": 0, **stopped, **outcomes.metrics(self.participation)}
         kinds = Counter(f"alerts-{alert['kind']}" for alert in self._alerts)
-        return super()._metrics() | {"alerts": len(self._alerts)} | kinds
+        return super()._report(number) | {"alerts": len(self._alerts), **kinds}
+
+    def _over_budget(self) -> bool:
+        cost = self._schedule.spent(self._progress.round + 1)
+        return self._budget is not None and cost > self._budget
 
     def _stop(self, reason: str) -> None:
-        self._finished = True
-        self.stopped = f"The monitor stopped after round {self._round:,}: {reason}"
+        self._finished, done = True, self._progress.round
+        when = f"after round {done:,}" if done else "before its first round"
+        self.stopped = f"The monitor stopped {when}: {reason}"
         log.warning(self.stopped)
 
-    def _catch_up(self) -> None:
-        if not self._caught_up:
-            self._feed.catch_up()
-            self._caught_up = True
+    def _recover(self) -> None:
+        """Make good what a crash or an exception left undone, before asking more."""
+        if self._unsaved and self._store is not None:
+            self._resume(self._store)
+        self._feed.catch_up()
 
-    def _memoizable(self, settings: Settings) -> Settings:
-        if self._spelling is not None:
-            raise InputError(
-                "Discovery asks new questions, which cannot be memoized: "
-                "use HashedText([...]), or the rotating schedule."
-            )
-        check_choice(
-            "mechanism, when memoized,",
-            settings.mechanism,
-            ("auto", "one-bit", "symmetric"),
+    def _resume(self, store: Store) -> None:
+        saved, sketches = store.open(freeze(self._step, self._progress, self._window))
+        self._window = self._new_window()
+        self._window.sketches.extend(sketches)
+        self._progress = thaw(saved, self._window)
+        self._collection = bytes.fromhex(self._progress.collection)
+        self._seed, self._step = self._progress.mechanism.seed, saved.step
+        self._members, self._unsaved = set(), False
+
+
+def _memoizable(settings: Settings, domain: Domain) -> Settings:
+    if isinstance(domain, HashedKeys):
+        raise InputError(
+            "Discovery asks new questions, which cannot be memoized: "
+            "use HashedText([...]), or the rotating schedule."
         )
-        # A user keeps one row for good, so the node picks it and sends it with the bit.
-        return replace(settings, mechanism="symmetric")
+    allowed = ("auto", "one-bit", "symmetric")
+    check_choice("mechanism, when memoized,", settings.mechanism, allowed)
+    # A user keeps one row for good, so the node picks it and sends it with the bit.
+    return replace(settings, mechanism="symmetric")
 
-    def _identity(self) -> dict[str, Any]:
-        """Return the settings that a saved state depends on."""
-        mechanism = self._settings.mechanism_for(self._domain, 0)
-        listed = (
-            self._domain.candidates
-            if isinstance(self._domain, HashedText)
-            else self._domain
-        )
-        return {
-            "domain": listed.fingerprint.hex()
-            if isinstance(listed, Vocabulary)
-            else self._domain.size,
-            "max_bytes or ids": list(self._spelling or ()),
-            "epsilon": mechanism.epsilon,
-            "mechanism": [
-                mechanism.name,
-                mechanism.groups,
-                mechanism.bits,
-                mechanism.matrix,
-                mechanism.bands,
-            ],
-            "schedule": [self._schedule.name, self._schedule.rotation],
-            "threshold": self._tracker.threshold,
-            "window": self._tracker.window,
-        }
 
-    def _checkpoint(self) -> Checkpoint:
-        keys = self._domain.keys if isinstance(self._domain, HashedKeys) else ()
-        progress = {
-            "collection": self._collection.hex(),
-            "seed": self._seed,
-            "round": self._round,
-            "recent": list(self._tracker.recent.items()),
-            "search": self._search and asdict(self._search),
-            "tally": self._tally,
-            "keys": [key.hex() for key in keys],
-            "found": self._found,
-        }
-        return Checkpoint(self._step, progress, self._tracker.sides)
-
-    def _save(self, ended: tuple[Sketch, dict[str, Any]] | None) -> None:
-        if self._store is not None:
-            self._store.save(self._checkpoint(), ended)
-
-    def _restore(self, checkpoint: Checkpoint, sketches: list[Sketch]) -> None:
-        saved = checkpoint.progress
-        self._step, self._tracker.sides = checkpoint.step, checkpoint.sides
-        self._collection = bytes.fromhex(saved["collection"])
-        self._seed, self._round, self._found = (
-            saved["seed"],
-            saved["round"],
-            saved["found"],
-        )
-        self._tracker.recent = {column: tuple(sums) for column, sums in saved["recent"]}
-        self._search = saved["search"] and Search(**saved["search"])
-        self._tally = None if saved["tally"] is None else Counter(saved["tally"])
-        if self._spelling is not None:
-            self._domain = HashedKeys(
-                self._spelling, list(map(bytes.fromhex, saved["keys"]))
-            )
-        self._sketches.extend(sketches)
+def _check_destinations(
+    output: PathLike | None, state: PathLike | None, on_round: object
+) -> None:
+    if on_round is not None and not callable(on_round):
+        raise InputError("on_round must be a function that takes a round's result.")
+    if output is not None and Path(output).suffix.lower() == ".csv":
+        raise InputError("A monitor's output is JSON Lines: name a .jsonl file.")
+    if state is not None:
+        target = check_writable("state", state).resolve()
+        if output is not None and Path(output).resolve() == target:
+            raise InputError("output and state are the same file: name two.")

@@ -33,7 +33,7 @@ _ADVICE = {
     DROPPED_OUT: "they went offline or their process died",
     FAILED: "their ClientApp raised an error; check that CPClient is registered on it",
     MALFORMED: "their replies were invalid and were dropped; check their client",
-    OVERSIZED: "they claimed too many users; raise max_users_per_node if they are honest",
+    OVERSIZED: "they claimed too many users; if honest, raise max_users_per_node",
     NEWER_FORMAT: "they speak a newer format; upgrade flower-cp on the server",
     STALE: "their replies were for another query and were dropped",
     REPEATED: "their replies had been counted already and were dropped",
@@ -50,7 +50,7 @@ def advice(participation: Counter[str]) -> list[str]:
 
 
 def worst_of(earlier: Counter[str] | None, latest: Counter[str]) -> Counter[str]:
-    """Merge the exchanges of one round: the fewest answers, the most of each failure."""
+    """Merge a round's exchanges: the fewest answers, the most of each failure."""
     if earlier is None:
         return latest
     merged = earlier | latest
@@ -58,6 +58,16 @@ def worst_of(earlier: Counter[str] | None, latest: Counter[str]) -> Counter[str]
     if (vanished := earlier[ANSWERED] - latest.total()) > 0:
         merged[DROPPED_OUT] += vanished
     return +merged
+
+
+def metrics(participation: Counter[str]) -> dict[str, int]:
+    return {f"nodes-{cause}": count for cause, count in participation.items()}
+
+
+def worth_repeating(participation: Counter[str]) -> bool:
+    """Return whether nobody answered a query, and no node is past it for good."""
+    past = Refusal.ALREADY_ANSWERED.cause, Refusal.CHANGED_SETTINGS.cause
+    return not any(participation[cause] for cause in (ANSWERED, *past))
 
 
 def refused_for_good(participation: Counter[str]) -> bool:

@@ -25,7 +25,10 @@ class Passenger:
         self._timeout = check_number("timeout", timeout, 0, 1e9)
         self._metrics = MetricRecord()
 
-    def ride(self, grid: Grid, server_round: int) -> None:
+    def ride(self, grid: Grid, server_round: int, wait: bool = False) -> None:
+        """Run a round if one is due. Without training, ``wait`` until it is."""
+        if not wait and self._analytics._seconds_until_due() > 0:
+            return
         try:
             metrics = self._analytics._run_round(grid, server_round, self._timeout)
         except Exception:
@@ -44,8 +47,8 @@ class Passenger:
 class RideAlong(Strategy):
     """Wraps a training strategy, such as FedAvg, and adds a round of queries to each.
 
-    The queries are answered just before the training messages leave. Sent together, two
-    messages for one simulated node could run at once and overwrite each other's state.
+    The queries are answered just before the training messages leave. Sent together,
+    two messages for one simulated node could run at once and overwrite its state.
 
     Parameters
     ----------
@@ -60,8 +63,13 @@ class RideAlong(Strategy):
     def __init__(
         self, strategy: Strategy, analytics: Collector, *, timeout: float = 120
     ) -> None:
-        self.strategy, self.analytics = strategy, analytics
         self._passenger = Passenger(analytics, timeout)
+        if not isinstance(strategy, Strategy):
+            raise InputError(
+                "strategy must be a flwr.serverapp.strategy.Strategy: "
+                "wrap a legacy one in LegacyStrategy."
+            )
+        self.strategy, self.analytics = strategy, analytics
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

@@ -1,6 +1,7 @@
 """How often a monitor asks each user, and what that costs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +45,12 @@ class Schedule:
         answers = 2 if self.memoized else math.ceil(rounds / self.rotation)
         return round(answers * self.epsilon, 12)
 
-    def guarantee(self, rounds: int) -> dict[str, Any]:
+    def distinct_users(self, users: Sequence[int]) -> int:
+        """Return the fewest users who can be behind these consecutive rounds."""
+        slots = range(min(self.rotation, len(users)))
+        return sum(max(users[slot :: self.rotation]) for slot in slots)
+
+    def guarantee(self, rounds: int, reopened: int) -> dict[str, Any]:
         """Return the guarantee after ``rounds`` rounds, as results state it."""
         spent = self.spent(rounds)
         if self.memoized:
@@ -61,6 +67,13 @@ class Schedule:
             )
             statement = (
                 f"Each user answers {how} at epsilon {self.epsilon:g}. By round "
-                f"{rounds:,} that has cost at most epsilon {spent:g}, for their whole history."
+                f"{rounds:,} that has cost at most epsilon {spent:g}, for their whole "
+                "history."
+            )
+        # The other schedules are refused by a node without a ledger.
+        if reopened > 0 and self.name == "every-round":
+            statement += (
+                " Interrupted rounds were asked again, which on a node without a "
+                f"ledger may have cost epsilon {self.spent(reopened):g} more."
             )
         return {"epsilon": spent, "schedule": self.name, "statement": statement}

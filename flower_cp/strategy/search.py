@@ -7,19 +7,22 @@ every following step measures them again, and only those measurements decide.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from flower_cp.domains import Domain
+from flower_cp.domains import Domain, Integers
+from flower_cp.errors import InputError
+from flower_cp.mechanisms.mechanism import Mechanism
 from flower_cp.mechanisms.sketch import Sketch
 from flower_cp.prefixes import EXTENSIONS, GOES_ON, PAD, Lengths, Prefixes, Spelling
 from flower_cp.recovery.evidence import Evidence
 from flower_cp.recovery.pursuit import gather_evidence
 from flower_cp.recovery.system import System
+from flower_cp.strategy.settings import Settings
 
 _LENGTHS_PART = 0.04
 _LEAST_STEP_WEIGHT = 0.01
@@ -28,8 +31,35 @@ _CHANCE_COMPLETE = 150
 _CHANCE_GROWING = 16
 _MOST_COMPLETE = 4096
 _MOST_GROWING = 192
+_LEAST_UNSURE_GROWING = 4
 _MOST_UNSURE_GROWING = 48
 _SURE_RATE = 0.05
+_COLUMNS_PER_CELL = 16
+_MOST_CELLS = 2**20
+
+
+def check_searchable(settings: Settings) -> Settings:
+    """Return ``settings``, if every step of a search can use them."""
+    if settings.mechanism in ("one-bit-hr", "hr") or settings.matrix != "hadamard":
+        raise InputError(
+            "Discovery needs a CP mechanism with the Hadamard matrix: leave both unset."
+        )
+    # A step that failed midway would waste the privacy spent before it.
+    for size in (2, _MOST_GROWING * EXTENSIONS):
+        settings.mechanism_for(Integers(size), 0)
+    return settings
+
+
+def step_mechanism(settings: Settings, domain: Domain, seed: int) -> Mechanism:
+    """Return the mechanism for one step of a search."""
+    mechanism = settings.mechanism_for(domain, seed)
+    if settings.groups is not None or mechanism.name != "multi-bit":
+        return mechanism
+    # More rows leave too little crosstalk to need a second pass over all the columns.
+    cells = min(domain.size // _COLUMNS_PER_CELL, _MOST_CELLS)
+    return replace(
+        mechanism, groups=max(mechanism.groups, cells >> mechanism.bucket_bits)
+    )
 
 
 @dataclass
@@ -174,8 +204,8 @@ class Search:
         self.complete |= complete
         # Noise begets noise for ever, so two steps with nothing sure end the search.
         if surely_growing or self.was_sure:
-            self.growing = (surely_growing + maybe_growing[:_MOST_UNSURE_GROWING])[
-                :_MOST_GROWING
+            self.growing = (surely_growing + maybe_growing)[
+                : _room(len(surely_growing))
             ]
         self.was_sure = bool(surely_growing)
 
@@ -206,3 +236,12 @@ class Search:
         needed = -special.ndtri(np.minimum(chance / rival_counts, 0.025))
         margins = evidence.z_scores(columns) - needed
         return columns[margins > 0], margins[margins > 0]
+
+
+def _room(sure: int) -> int:
+    """Return how many prefixes to extend, when ``sure`` of them are surely real.
+
+    A step's cost doubles at each power of two, so doubtful ones only fill up to it.
+    """
+    filled = (1 << (sure + _LEAST_UNSURE_GROWING).bit_length()) - 1
+    return min(filled, sure + _MOST_UNSURE_GROWING, _MOST_GROWING)

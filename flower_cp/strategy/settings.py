@@ -65,6 +65,10 @@ class Settings:
         check_whole(
             "max_users_per_node", self.max_users_per_node, 1, limits.MAX_USERS_PER_NODE
         )
+        if not isinstance(self.send_vocabulary, bool):
+            raise InputError(
+                f"send_vocabulary must be true or false, not {self.send_vocabulary!r}."
+            )
         if self.seed is not None:
             check_whole("seed", self.seed, 0, 2**64 - 1)
         if self.output is not None:
@@ -73,8 +77,8 @@ class Settings:
     def mechanism_for(self, domain: Domain, seed: int) -> Mechanism:
         if not isinstance(domain, Domain):
             raise InputError(
-                "domain must be Integers(size), Vocabulary([...]) or HashedText([...]), "
-                f"not a {type(domain).__name__}."
+                "domain must be Integers(size), Vocabulary([...]) or "
+                f"HashedText([...]), not a {type(domain).__name__}."
             )
         return make_mechanism(
             domain,

@@ -13,7 +13,7 @@ NEWCOMERS = 512
 
 @dataclass(frozen=True)
 class OpenText:
-    """A monitor's domain when nobody has a list: half of each round's users discover.
+    """A monitor's domain when nobody has a list: half of a round's users discover.
 
     Parameters
     ----------
@@ -33,7 +33,7 @@ class OpenText:
 def renew(
     keys: list[bytes], found: list[int], discovered: list[bytes], tracker: Tracker
 ) -> list[bytes]:
-    """Return the keys that are still of interest, followed by the newly discovered."""
+    """Return the keys that are still of interest, then the newly discovered."""
     held = np.flatnonzero(tracker.sides == ABOVE).tolist()
     fresh = set(discovered)
     again = [column for column, key in enumerate(keys) if key in fresh]
