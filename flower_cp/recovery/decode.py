@@ -133,7 +133,7 @@ def _decode_as_the_paper(
         evidence = evidence_of(system, raw, support, values)
         frequencies = project_simplex(values)
     dense = partial(_scatter, system.size, support, frequencies)
-    # These items were chosen for beating the weakest of them, or for being all there are.
+    # These items were chosen for beating the weakest of them, unless they are all.
     chosen = len(support) < system.size
     needed = max(0.1, evidence.z_scores(support).min()) if chosen else -np.inf
     return evidence, publish(evidence, support, frequencies, dense, needed)

@@ -172,7 +172,7 @@ class Estimate:
         return pandas.DataFrame(self._columns())
 
     def save(self, path: PathLike) -> None:
-        """Write the result atomically: as CSV if ``path`` ends in .csv, else as JSON."""
+        """Write the result atomically: CSV if ``path`` ends in .csv, else JSON."""
         save_result(self.to_dict(), path)
 
     def __repr__(self) -> str:

@@ -22,6 +22,7 @@ class Evidence:
 
     An item whose true share is p has the variance ``variance + slope * p``. ``below``
     and ``above`` are further standard errors that all items share, one on each side.
+    If ``presumed``, the tests leave ``below`` out, and only the intervals allow for it.
     Where ``variance`` is counted from the reports, p has added ``crowding * p`` to it.
     """
 
@@ -31,6 +32,7 @@ class Evidence:
     below: float = 0.0
     above: float = 0.0
     crowding: float = 0.0
+    presumed: bool = False
 
     def null_variance(self, items: Indices) -> Vector:
         """Return the variance that each of ``items`` would have if nobody held it."""
@@ -44,7 +46,7 @@ class Evidence:
         return np.sqrt(self.null_variance(items) + own + shared)
 
     def strongest(self, count: int, above: float = np.inf) -> Indices:
-        """Return about ``count`` items of highest z-score, and all that pass ``above``."""
+        """Return about ``count`` items of highest z-score, and all past ``above``."""
         uniform = np.ndim(self.variance) == 0
         ranks = self.shares if uniform else self.shares / np.sqrt(self.variance)
         if count >= len(ranks):
@@ -61,12 +63,10 @@ class Evidence:
         """Return how far each item lies above ``share``, as a normal deviate."""
         # Counts are whole numbers, and one count is worth about ``slope``.
         seen = self.shares[items].astype(np.float64) - self.slope / 2
-        return deviate(
-            seen, share, self.null_variance(items) + self.below**2, self.slope
-        )
+        return deviate(seen, share, self.null_variance(items) + self._doubt, self.slope)
 
     def discoveries(self, rate: float, floor: float = 0.0) -> tuple[Indices, float]:
-        """Return the items above ``floor`` at a false discovery rate, and the z needed."""
+        """Return the items above ``floor`` at this rate, and the z-score needed."""
         size, count = len(self.shares), 256
         while True:
             items = self.strongest(count)
@@ -91,7 +91,7 @@ class Evidence:
         variance = self.null_variance(items)
         lower_variance = variance + self.below**2
         cut = (
-            share_at(needed, floor, lower_variance, self.slope)
+            share_at(needed, floor, variance + self._doubt, self.slope)
             if needed > -np.inf
             else None
         )
@@ -112,14 +112,18 @@ class Evidence:
 
     def detectable(self, rate: float, floor: float = 0.0) -> float:
         """Return the share that is found nine times in ten, even if it stands alone."""
-        variance = float(np.mean(self.variance)) + self.below**2 + self.slope * floor
+        variance = float(np.mean(self.variance)) + self._doubt + self.slope * floor
         return floor + detectable_share(
             len(self.shares), variance, self.slope, rate, self.crowding
         )
 
+    @property
+    def _doubt(self) -> float:
+        return 0.0 if self.presumed else self.below**2
+
 
 def threshold(rank: NDArray[Any] | int, size: int, rate: float) -> Vector:
-    """Return the z-score that the ``rank``-th strongest of ``size`` items must reach."""
+    """Return the z-score that the ``rank``-th strongest of ``size`` items needs."""
     return np.asarray(-special.ndtri(rate * rank / size * rank / (rank + _CAUTION)))
 
 

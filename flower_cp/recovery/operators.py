@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from flower_cp.mechanisms.buckets import RademacherBuckets
 from flower_cp.recovery.memory import long_vector
-from flower_cp.recovery.transform import transform, transform_sparse
+from flower_cp.recovery.transform import transform_sparse
 
 Indices = NDArray[np.int64]
 Vector = NDArray[np.float64]

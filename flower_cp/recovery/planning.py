@@ -60,11 +60,11 @@ def plan(
         raise InputError("A plan takes either users or share: give exactly one.")
     built = make_mechanism(domain_size, epsilon, mechanism, max_bits=max_bits, seed=0)
     rate = check_rate(false_discovery_rate)
-    base, slope, census = _noise(built)
+    base, slope = _noise(built)
     size = built.domain_size
 
     def detectable(count: int) -> float:
-        variance, own = (base + census) / count, slope / count
+        variance, own = base / count, slope / count
         if built.name == "recursive":
             return detectable_share(size, variance, 0.0, rate, crowding=own)
         return detectable_share(size, variance, own, rate)
@@ -79,15 +79,14 @@ def plan(
             else:
                 users = middle
     users = check_whole("users", users, 1, _MOST_USERS)
-    # A tiny domain's shares rest on the census only where it finds users with no item.
-    error = math.sqrt((base + slope / size + census * (size > TINY_DOMAIN)) / users)
+    error = math.sqrt((base + slope / size) / users)
     return Plan(
         built.name, built.bits, users, built.epsilon, size, error, detectable(users)
     )
 
 
-def _noise(mechanism: Mechanism) -> tuple[float, float, float]:
-    """Return one user's base variance and slope, and the variance the census adds."""
+def _noise(mechanism: Mechanism) -> tuple[float, float]:
+    """Return ``(base, slope)``: n users measure a share p with (base + slope p) / n."""
     buckets, bits = mechanism.buckets, mechanism.bucket_bits
     assert isinstance(buckets, HadamardBuckets)
     order, counting = 1 << buckets.width, buckets.census_share
@@ -101,5 +100,7 @@ def _noise(mechanism: Mechanism) -> tuple[float, float, float]:
         spread, lost = base + slope - 1, counting
     # The zero row, which holds 1 / order of every share, is left to the census.
     scale = (1 - 1 / order) ** 2 / (1 - lost)
-    census = spread / counting / order**2 if counting else 0.0
-    return (base - slope / (order - 1)) * scale, slope * scale, census
+    # A tiny domain's shares rest on the census only where it finds users with no item.
+    counted = counting and mechanism.domain_size > TINY_DOMAIN
+    census = spread / counting / order**2 if counted else 0.0
+    return (base - slope / (order - 1)) * scale + census, slope * scale

@@ -14,9 +14,12 @@ _MOST_ATOMS = 400
 _SHORTLIST = 2048
 _WHOLE_DOMAIN = 2**16
 _BANDWIDTH = 4.0
-_SMOOTH_ITERATIONS = 4
+_SMOOTH_ITERATIONS = 8
 _SPIKY_ITERATIONS = 40
 _SPIKE_COST = 1.5
+# Priors start as power laws: shares that fall geometrically have a density of 1 / p,
+# and those that follow Zipf's law 1 / p^2.
+_POWERS = (1.0, 2.0)
 
 
 class Posterior:
@@ -41,7 +44,7 @@ class Posterior:
         self._levels = _atom_levels(levels)
         atoms = _share(self._levels, *self._scale)
 
-        # Items beyond the last atom are so far apart that they teach each other nothing.
+        # Items beyond the last atom are too far apart to teach each other anything.
         near = (levels < self._levels[-1] - 2) | (len(atoms) < _MOST_ATOMS)
         noise_class = np.round(np.log(variance[near] / typical) * 16)
         keys = np.round(levels[near] / _BIN_STEP) * 4096 + noise_class
@@ -61,18 +64,18 @@ class Posterior:
             counts = np.append(counts, size - len(self.items))
 
         budget = max(1 - seen[~near].sum(), atoms[1])
-        smooth, spiky = (
-            _fit_prior(likelihood, counts, atoms, budget, kernel)
-            for kernel in (_smoother(self._levels[1:]), None)
+        kernel = _smoother(self._levels[1:])
+        starts = [*((power, kernel) for power in _POWERS), (_POWERS[-1], None)]
+        priors = np.array(
+            [_fit_prior(likelihood, counts, atoms, budget, *start) for start in starts]
         )
+        fits = likelihood @ priors.T
+        merit = counts @ np.log(fits)
         # Spikes pay off where items really share a value. Elsewhere they fit noise, by
-        # about one unit of log-likelihood for every few standard errors that are filled.
-        fits = likelihood @ smooth, likelihood @ spiky
+        # about a unit of log-likelihood for every few standard errors that are filled.
         filled = len(np.unique(np.round(levels[near & (levels > 3)] / 3)))
-        trust = special.expit(counts @ np.log(fits[1] / fits[0]) - _SPIKE_COST * filled)
-        self._weights = likelihood * (
-            (1 - trust) * smooth / fits[0][:, None] + trust * spiky / fits[1][:, None]
-        )
+        merit[-1] -= _SPIKE_COST * filled
+        self._weights = likelihood * ((special.softmax(merit) / fits) @ priors)
         means = self._weights @ atoms
         self.mean = seen.copy()
         self.mean[near] = means[bins]
@@ -117,12 +120,13 @@ def _fit_prior(
     counts: Indices,
     atoms: Vector,
     budget: float,
+    power: float,
     kernel: Vector | None,
 ) -> Vector:
     """Return the expected number of items at each atom, by expectation maximisation."""
     size = counts.sum()
-    # The start is a power law, as in most real data, with the remaining items at zero.
-    shape = 1 / (atoms + atoms[1]) ** 2
+    # Items that the budget cannot pay for start at zero.
+    shape = 1 / (atoms + atoms[1]) ** power
     prior = shape * min(budget / (shape @ atoms), size / shape.sum())
     prior[0] += size - prior.sum()
     price = 0.0

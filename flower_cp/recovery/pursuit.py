@@ -57,24 +57,25 @@ def evidence_of(
     shares = residual.scores
     shares[support] += values
     free = max(0.2, 1 - len(support) * system.crosstalk)
-    variance, slope = _noise(system, raw, residual, values, free)
+    variance = _noise_variance(system, raw, residual, values, free)
     mass = system.mass
     effect = system.mass_effect / Z_95
     below, above = mass.assumed - mass.lower, mass.upper - mass.assumed
     return Evidence(
         shares,
         variance / free,
-        slope / free,
+        system.slope / free,
         below * effect,
         above * effect,
         system.crowding,
+        mass.presumed,
     )
 
 
-def _noise(
+def _noise_variance(
     system: System, raw: Scores, residual: Residual, values: Vector, free: float
-) -> tuple[float | Scores, float]:
-    """Correct the randomizer's variance and slope by what the fit leaves over."""
+) -> float | Scores:
+    """Correct the randomizer's variance by what the fit leaves over."""
     shares, slope, crosstalk = residual.scores, system.slope, system.crosstalk
     expected = float(np.mean(system.variance))
     seen = residual.power / free if residual.columns else expected
@@ -89,16 +90,14 @@ def _noise(
             change *= slope
             change.clip(min=-_MOST_CALM * system.signal * expected, out=change)
             change += variance
-            return change, slope
+            return change
     freedom = 1 / (crosstalk / free + own)
     if freedom < 200 or seen > expected or np.ndim(variance):
-        return variance, slope
-    # Well-fitted items take their sampling noise out of the others' scores.
+        return variance
+    # Well-fitted items take their part of the sampling noise with them.
     explained = system.signal**2 * float(values @ values)
     observed = seen * (1 + 3 * (2 / freedom) ** 0.5) / expected
-    left = min(1.0, max(1 - explained, observed, 1e-6))
-    # It stays in their own.
-    return variance * left, max(slope, (1 - left) * system.signal**2 * expected)
+    return variance * min(1.0, max(1 - explained, observed, 1e-6))
 
 
 def _crosstalk_from(system: System, evidence: Evidence, items: Indices) -> float:
@@ -124,7 +123,7 @@ def _admit(
     admitted = found[ready][:room]
     stalled = np.isin(admitted, support).all()
     noisy = np.mean(evidence.variance) > 1.25 * np.mean(system.variance)
-    # Naming an item takes about 2 ln(size / rows) rows. Beyond that, anything would fit.
+    # Naming an item takes about 2 ln(size / rows) rows. With fewer, anything fits.
     rows = 1 / (system.crosstalk + 1e-12)
     nameable = rows / (2 * np.log(np.e + system.size / rows))
     if stalled and noisy and len(support) + 2 <= min(room, nameable):

@@ -16,8 +16,10 @@ from flower_cp.recovery.operators import Indices, Scores, Vector, sum_of_squares
 
 NO_ITEMS: Indices = np.zeros(0, dtype=np.int64)
 NO_VALUES: Vector = np.zeros(0)
-#: Up to this size the census is too coarse to use unless it shows users without an item.
+#: Up to this size the census is too coarse to use, unless it finds users with no item.
 TINY_DOMAIN = 16
+# A false alarm is costly: at 3 it would add a quarter to a yes/no answer's variance.
+_MISSING_SIGMAS = 3.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Mass:
     assumed: float
     lower: float
     upper: float
+    #: Whether everyone is taken to have an item, for want of evidence against it.
+    presumed: bool = False
 
 
 class Residual(NamedTuple):
@@ -89,7 +93,7 @@ class System:
         return self.mass.assumed if self.mass_effect and not self.hashed else None
 
     def scores(self, support: Indices = NO_ITEMS, values: Vector = NO_VALUES) -> Scores:
-        """Return each item's share of what the fit ``(support, values)`` leaves over."""
+        """Return each item's share of what the fit ``(support, values)`` leaves."""
         products = (
             part.operator.adjoint(part.residual(support, values) / self.weight)
             for part in self._parts
@@ -144,6 +148,6 @@ def _pool_census(parts: Sequence[Measurements], tiny: bool) -> Mass:
     share = sum(census.total for census in counted) / users
     error = np.sqrt(sum(census.variance for census in counted)) / users
     lower, assumed, upper = np.clip(share + np.array([-1.96, 0, 1.96]) * error, 0, 1)
-    if tiny and share > 1 - 3 * error:
-        assumed = upper = 1.0
+    if tiny and share > 1 - _MISSING_SIGMAS * error:
+        return Mass(1.0, float(lower), 1.0, presumed=True)
     return Mass(float(assumed), float(lower), float(upper))
