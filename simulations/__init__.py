@@ -1,0 +1,1 @@
+"""The paper's experiments, and benchmarks against peers. See docs/benchmarks.md."""

@@ -1,0 +1,34 @@
+"""``python -m simulations.accuracy``"""
+
+from simulations.accuracy import (
+    baselines,
+    dense,
+    honesty,
+    lying,
+    monitoring,
+    planning,
+    text,
+    variance,
+)
+from simulations.common.command import main
+
+main(
+    "accuracy",
+    {
+        "baselines": baselines.cells,
+        "uneven": baselines.uneven_shares,
+        "paper-settings": baselines.paper_settings,
+        "words": text.words,
+        "dense": dense.small_domains,
+        "variance": variance.against_local_hashing,
+        "recursive": variance.against_bits,
+        "coverage": honesty.coverage,
+        "false-discoveries": honesty.false_discoveries,
+        "flat": honesty.flat_data,
+        "plan": planning.against_simulation,
+        "hashed": text.hashed,
+        "discovery": text.discovery,
+        "monitor": monitoring.alerts,
+        "lying": lying.added_share,
+    },
+)
