@@ -9,10 +9,10 @@ export RAY_USAGE_STATS_ENABLED = 0
 .PHONY: demo test lint install-check experiments benchmarks proto clean
 
 demo: .venv-demo/ready
-	.venv-demo/bin/flower-cp simulate
+	.venv-demo/bin/flower-cp simulate --seed 1
 
 test: .venv/ready
-	$(DEV)/pytest -n 2 --dist loadgroup
+	$(DEV)/pytest -n 3 --dist loadgroup
 
 lint: .venv/ready
 	$(DEV)/ruff check .

@@ -46,7 +46,7 @@ class CodedText:
     def spread(self, columns: Iterable[int]) -> NDArray[np.int64]:
         """Give each user the column of their value, or -1."""
         table = np.fromiter(columns, np.int64, len(self.values))
-        return np.append(table, -1)[self.codes]
+        return np.append(table, -1).take(self.codes)
 
 
 Items = CodedText | NDArray[np.integer[Any]]
@@ -69,7 +69,7 @@ def as_items(items: object) -> Items:
             raise InputError("Items must be one-dimensional: one entry for each user.")
         if array.dtype.kind in "iu" and not np.ma.isMaskedArray(array):
             return array
-        if hasattr(items, "tolist") and np.ndim(items):
+        if hasattr(items, "tolist") and getattr(items, "ndim", 0):
             # A nullable integer column keeps its exact values this way.
             return _from_list(items.tolist())
         return _from_list(array.tolist())

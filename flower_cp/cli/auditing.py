@@ -48,7 +48,8 @@ def show_audit(
         terminal.say(f"Claimed epsilon        {found.claimed:g}")
         terminal.say(f"Measured privacy loss  {found.measured:.3f}")
         terminal.say(
-            f"At least               {found.lower:.3f}, with {100 * confidence:g}% confidence"
+            f"At least               {found.lower:.3f}, "
+            f"with {100 * confidence:g}% confidence"
         )
         if found.passed:
             terminal.say("The replies are consistent with the claim.")

@@ -5,7 +5,8 @@ from dataclasses import astuple
 from flower_cp.cli import federation, options, pages, terminal
 from flower_cp.cli.main import RunFailedError
 from flower_cp.domains import Integers
-from flower_cp.errors import InputError
+from flower_cp.errors import InputError, check_whole
+from flower_cp.prefixes import Spelling
 from flower_cp.recovery.estimate import save_result
 from flower_cp.simulation.domain_choice import public_domain
 from flower_cp.simulation.population import (
@@ -15,6 +16,8 @@ from flower_cp.simulation.population import (
 )
 from flower_cp.strategy import CPStrategy, DiscoveryStrategy
 from flower_cp.tables import Table
+
+_MOST_ROUNDS = 1000
 
 
 def simulate(
@@ -26,6 +29,8 @@ def simulate(
     output: options.Output,
 ) -> None:
     settings = federation.prepare(run, output, file, choice.candidates)
+    # A node answers once, so further rounds would have nobody to ask.
+    rounds = min(check_whole("--rounds", rounds, 1, _MOST_ROUNDS), run.nodes)
     domain = public_domain(
         choice.candidates, choice.domain_size, choice.hashed, columns.column
     )
@@ -37,7 +42,7 @@ def simulate(
     else:
         domain = domain or Integers(EXAMPLE_DOMAIN_SIZE)
         terminal.note(
-            f"Running the built-in example, with {domain.size:,} possible items."
+            f"Note: this is the built-in example, with {domain.size:,} possible items."
         )
         population = Population(example_items(domain.size), None, run.nodes)
     _collect(
@@ -55,7 +60,10 @@ def discover(
 ) -> None:
     settings = federation.prepare(run, output, file)
     strategy = DiscoveryStrategy(run.epsilon, max_bytes=max_bytes, ids=ids, **settings)
-    _collect(strategy, _users_of(federation.read(file, columns), run), run, 1, output)
+    table = federation.read(file, columns)
+    if ids and not any(map(Spelling.checked(max_bytes, ids).key, table.values)):
+        raise InputError("The items are not 64-bit integers: leave out --ids.")
+    _collect(strategy, _users_of(table, run), run, 1, output)
 
 
 def _users_of(table: Table, run: options.Run) -> Population:
@@ -87,7 +95,8 @@ def _collect(
         terminal.print_items(result, output.top)
         bits = f"{result['bits']} bit{'s' * (result['bits'] != 1)}"
         terminal.say(
-            f"Mechanism {result['mechanism']}, {bits} a user. {result['privacy']['statement']}"
+            f"Mechanism {result['mechanism']}, {bits} a user. "
+            + result["privacy"]["statement"]
         )
     if output.report is not None:
         pages.write_page([result], output.report)

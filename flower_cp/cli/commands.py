@@ -1,4 +1,4 @@
-"""The commands and their help. Each imports its work late, so that --help is instant."""
+"""The commands and their help. Each imports its work late, so --help is instant."""
 
 from typing import Annotated
 
@@ -28,7 +28,7 @@ def _root(
         ),
     ] = False,
 ) -> None:
-    """Learn which items are common among many users, under local differential privacy."""
+    """Find the common items among many users, under local differential privacy."""
 
 
 @app.command(epilog="Example: flower-cp simulate flights.csv --column dest --epsilon 2")
@@ -149,7 +149,7 @@ def audit(
     seed: options.Seed = None,
     as_json: options.Json = False,
 ) -> None:
-    """Measure a mechanism's privacy loss as a black box. Exits with 1 if it is too high."""
+    """Measure a mechanism's privacy loss as a black box; exit 1 if it is too high."""
     from flower_cp.cli import auditing
 
     auditing.show_audit(

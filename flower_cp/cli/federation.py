@@ -22,6 +22,8 @@ from flower_cp.simulation.population import Population
 from flower_cp.strategy.settings import Options, Settings
 from flower_cp.tables import Table, read_table
 
+_MOST_NODES = 1_000_000
+
 
 def prepare(run: options.Run, output: options.Output, *others: str | None) -> Options:
     """Check all that can be checked before reading, and return the strategy's options.
@@ -41,7 +43,7 @@ def prepare(run: options.Run, output: options.Output, *others: str | None) -> Op
     )
     Settings.of(run.epsilon, chosen)
     make_mechanism(2, run.epsilon, run.mechanism)
-    check_whole("--nodes", run.nodes, 1)
+    check_whole("--nodes", run.nodes, 1, _MOST_NODES)
     check_whole("--top", output.top, 0)
     if output.report is not None:
         pages.check_installed()
@@ -88,8 +90,9 @@ def domain_for(table: Table, public: Domain | None) -> Domain:
             else "candidates"
         )
         terminal.note(
-            f"Note: {outside.sum():,} of the file's {len(outside):,} distinct values, such as "
-            f"{table.values[outside.argmax()][:60]!r}, are not {wanted}. They count as unexplained."
+            f"Note: {outside.sum():,} of the file's {len(outside):,} distinct values, "
+            f"such as {table.values[outside.argmax()][:60]!r}, are not {wanted}. "
+            "They count as unexplained."
         )
     return public
 

@@ -128,7 +128,7 @@ class Watch:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Offer the fields of each dataclass parameter as options, which Typer cannot."""
     declared = inspect.signature(command).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: p.annotation
         for name, p in declared.items()
         if dataclasses.is_dataclass(p.annotation)

@@ -53,6 +53,7 @@ class _Privacy(_Record):
 
 
 class _Result(_Estimate):
+    version: int
     epsilon: float
     mechanism: str = "not recorded"
     bits: int | None = None

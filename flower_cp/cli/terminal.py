@@ -1,4 +1,4 @@
-"""Writing to the terminal. Results go to standard output, all else to standard error."""
+"""The terminal: results go to standard output, and all else to standard error."""
 
 import io
 import json
@@ -29,7 +29,7 @@ def print_json(value: Mapping[str, Any]) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print cells as plain text: the first column to the left, the others to the right."""
+    """Print cells as plain text: the first column to the left, the others right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column(headings[0], overflow="fold")
     for heading in headings[1:]:
@@ -61,7 +61,7 @@ def print_items(result: Mapping[str, Any], count: int) -> None:
 
 
 def name_of(row: Mapping[str, Any]) -> str:
-    return str(row["item"]) + " [cut]" * row.get("cut", False)
+    return str(row["item"]) + " [cut]" * bool(row.get("cut"))
 
 
 @contextmanager

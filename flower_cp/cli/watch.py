@@ -33,6 +33,11 @@ def monitor(
         raise InputError(
             f"--schedule {watch.schedule} needs stable user ids: add --user-column."
         )
+    first_cost = run.epsilon * (2 if watch.schedule == "memoized" else 1)
+    if watch.budget is not None and not watch.budget >= first_cost:
+        raise InputError(
+            f"--budget pays for no round: make it at least {first_cost:g}."
+        )
     if spelling and any(astuple(choice)):
         raise InputError(
             "--open-text finds its own items: leave out the domain options."

@@ -116,7 +116,7 @@ def _best_event(
 def _least_loss(
     more: Counts, fewer: Counts, samples: int, risk: float
 ) -> NDArray[np.float64]:
-    """Return the log ratio of Clopper-Pearson bounds, each wrong with chance ``risk``."""
+    """Return the log ratio of Clopper-Pearson bounds, each at the chance ``risk``."""
     least = np.where(more > 0, special.betaincinv(more, samples - more + 1, risk), 0.0)
     most = np.where(
         fewer < samples, special.betaincinv(fewer + 1, samples - fewer, 1 - risk), 1.0

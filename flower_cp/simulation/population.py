@@ -45,7 +45,7 @@ class Population:
 
 
 def example_items(domain_size: int = EXAMPLE_DOMAIN_SIZE) -> NDArray[np.int64]:
-    """Return the built-in example: ten common items, and a quarter of users on rare ones."""
+    """Return the built-in example: ten common items and a long tail."""
     rng = np.random.default_rng(0)
     common = rng.choice(
         domain_size, min(domain_size, _EXAMPLE_COMMON_ITEMS), replace=False

@@ -38,7 +38,10 @@ def parse_counts(column: Coded, thousands: str | None) -> NDArray[np.int32]:
                 "--count-column and --thousands"
             )
         elif count > MAX_USERS_PER_NODE:
-            problem = f"is over the limit of {MAX_USERS_PER_NODE:,} users; scale the counts down"
+            problem = (
+                f"is over the limit of {MAX_USERS_PER_NODE:,} users; "
+                "scale the counts down"
+            )
         else:
             counts.append(int(count))
             continue

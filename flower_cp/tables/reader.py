@@ -187,5 +187,6 @@ def _check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> N
 def _check_size(number: int, what: str) -> None:
     if number > MAX_USERS_PER_NODE:
         raise InputError(
-            f"it has more than the limit of {MAX_USERS_PER_NODE:,} {what}; split or sample it"
+            f"it has more than the limit of {MAX_USERS_PER_NODE:,} {what}; "
+            "split or sample it"
         )
