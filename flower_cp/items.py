@@ -69,7 +69,7 @@ def as_items(items: object) -> Items:
             raise InputError("Items must be one-dimensional: one entry for each user.")
         if array.dtype.kind in "iu" and not np.ma.isMaskedArray(array):
             return array
-        if hasattr(items, "tolist") and getattr(items, "ndim", 0):
+        if hasattr(items, "tolist") and getattr(items, "ndim", 0) == 1:
             # A nullable integer column keeps its exact values this way.
             return _from_list(items.tolist())
         return _from_list(array.tolist())
