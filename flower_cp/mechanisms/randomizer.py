@@ -22,12 +22,14 @@ class Randomizer:
         self.symbols = 1 << bits
         # expm1 is good to a unit or two in the last place; the factor stays below that.
         excess = Fraction(math.expm1(epsilon)) * (1 - Fraction(1, 2**48))
-        self.threshold = math.floor(excess / (excess + self.symbols) * 2**COIN_BITS)
+        self.threshold: int = math.floor(
+            excess / (excess + self.symbols) * 2**COIN_BITS
+        )
 
     @property
     def signal(self) -> float:
         """The probability of keeping the true bucket, as really used."""
-        return self.threshold / 2.0**COIN_BITS
+        return self.threshold / (1 << COIN_BITS)
 
     def respond(
         self,

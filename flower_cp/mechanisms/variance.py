@@ -12,4 +12,4 @@ def report_variance(epsilon: float, bits: int) -> tuple[float, float]:
 
 def recursive_variance(epsilon: float, bits: int) -> float:
     """Return the base variance of recursive CP, averaged over its blocks."""
-    return 1 / (Randomizer(epsilon, bits).signal ** 2 * 2 ** (bits - 1))
+    return 1 / (Randomizer(epsilon, bits).signal ** 2 * (1 << (bits - 1)))

@@ -43,7 +43,7 @@ class Evidence:
     def standard_error(self, items: Indices) -> Vector:
         own = self.slope * self.shares[items].clip(0, 1)
         shared = max(self.below, self.above) ** 2
-        return np.sqrt(self.null_variance(items) + own + shared)
+        return np.asarray(np.sqrt(self.null_variance(items) + own + shared))
 
     def strongest(self, count: int, above: float = np.inf) -> Indices:
         """Return about ``count`` items of highest z-score, and all past ``above``."""
@@ -51,13 +51,17 @@ class Evidence:
         ranks = self.shares if uniform else self.shares / np.sqrt(self.variance)
         if count >= len(ranks):
             return np.arange(len(ranks))
-        # Columns are in random order, so a sample gives the cut without a full sort.
+        # A sample gives the cut without a full sort.
         sample = ranks[:: max(1, min(count // 32, 61)) | 1]
         place = max(1, count * len(sample) // len(ranks))
         cut = np.partition(sample, -place)[-place]
-        return np.flatnonzero(
-            ranks >= min(cut, above * (np.sqrt(self.variance) if uniform else 1))
-        )
+        passing = above * (np.sqrt(self.variance) if uniform else 1)
+        chosen = np.flatnonzero(ranks >= min(cut, passing))
+        if len(chosen) <= 4 * count or passing <= cut:
+            return chosen
+        # With a handful of users, much of the domain ties.
+        higher = ranks[chosen] > cut
+        return np.union1d(chosen[higher], chosen[~higher][:count])
 
     def z_scores(self, items: Indices, share: float = 0.0) -> Vector:
         """Return how far each item lies above ``share``, as a normal deviate."""

@@ -51,6 +51,8 @@ class Measurements:
         ``sums / weights`` estimates A p, with a variance of at most ``1 / weights``.
     mass_weight : float
         The weight of the zero row, through which the assumed mass reaches scores.
+    per_group : int
+        The number of measurements that each group makes.
     blocks : int
         Items disturb each other only within one of this many equal blocks.
     """
@@ -71,7 +73,7 @@ class Measurements:
         combinations = slice(1, None, 1 + recursive)
         sums = spectra.T[combinations]
         signal = self.signal = mechanism.randomizer.signal
-        self._per_group = len(sums)
+        self.per_group = len(sums)
         self.census, self.mass_weight = Census(0, 0.0, 0.0), 0.0
         self._rows: Positions | None = None
         if isinstance(buckets, HadamardBuckets):
@@ -128,7 +130,7 @@ class Measurements:
             distinct = float(merged.var()) * order
         else:
             # Each XOR's rows do not repeat, and meet those of the others by chance.
-            sets = 1 if self._hadamard.recursive else self._per_group
+            sets = 1 if self._hadamard.recursive else self.per_group
             distinct = squares - 1 / (order * sets)
         # Hashed items, unlike listed ones, can share a column.
         return distinct + (self._digests is not None) / order
@@ -171,7 +173,7 @@ class Measurements:
         At its own weight, the zero row would add the whole long tail to every score.
         """
         signal = self.signal
-        repeats = 1 if self._hadamard.recursive else self._per_group
+        repeats = 1 if self._hadamard.recursive else self.per_group
         users = round(self.weights[zero].sum(dtype=np.float64) / repeats)
         total = float(self.sums[zero].sum(dtype=np.float64)) / (signal * repeats)
         share = min(max(total / max(users, 1), 0.0), 1.0)
@@ -185,7 +187,7 @@ class Measurements:
 
 def _flatten(table: NDArray[Any], dtype: type, spare: int) -> NDArray[Any]:
     """Return ``table`` as one new vector, followed by ``spare`` zeros."""
-    flat = np.zeros(table.size + spare, dtype=dtype)
+    flat: NDArray[Any] = np.zeros(table.size + spare, dtype=dtype)
     flat[: table.size].reshape(table.shape)[:] = table
     return flat
 

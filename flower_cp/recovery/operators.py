@@ -60,7 +60,7 @@ class HadamardOperator:
     def gram(self, weights: Scores, support: Indices) -> Vector:
         positions = self._place(support)
         spectrum = self.adjoint_columns(weights)
-        return spectrum[positions[:, None] ^ positions].astype(np.float64)
+        return np.asarray(spectrum[positions[:, None] ^ positions], dtype=np.float64)
 
     def forward_columns(self, positions: NDArray[np.integer], values: Vector) -> Scores:
         """Return the product with any columns of the matrix, an item's or not."""

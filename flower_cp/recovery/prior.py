@@ -127,7 +127,7 @@ def _fit_prior(
     size = counts.sum()
     # Items that the budget cannot pay for start at zero.
     shape = 1 / (atoms + atoms[1]) ** power
-    prior = shape * min(budget / (shape @ atoms), size / shape.sum())
+    prior: Vector = shape * min(budget / (shape @ atoms), size / shape.sum())
     prior[0] += size - prior.sum()
     price = 0.0
     for _ in range(_SPIKY_ITERATIONS if kernel is None else _SMOOTH_ITERATIONS):

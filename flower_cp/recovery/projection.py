@@ -11,7 +11,7 @@ def project_simplex(values: Vector, total: float = 1.0) -> Vector:
         return np.zeros(len(values))
     descending = np.sort(values)[::-1]
     shifts = (np.cumsum(descending) - total) / np.arange(1, len(values) + 1)
-    return np.maximum(values - shifts.max(), 0.0)
+    return np.maximum(values - float(shifts.max()), 0.0)
 
 
 def project_sparse(values: Vector, sparsity: int) -> Vector:

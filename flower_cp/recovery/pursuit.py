@@ -118,8 +118,8 @@ def _admit(
     found = evidence.discoveries(_ADMISSION_RATE)[0]
     shares, fitted = evidence.shares[found], np.isin(found, support)
     # An item far below the strongest new one may be no more than its echo.
-    echo = min(0.5, 6 * system.local_crosstalk**0.5) * shares[~fitted].max(initial=0)
-    ready = fitted | (shares >= echo)
+    echo = min(0.5, 6 * (system.local_crosstalk**0.5 + system.grain))
+    ready = fitted | (shares >= echo * shares[~fitted].max(initial=0))
     admitted = found[ready][:room]
     stalled = np.isin(admitted, support).all()
     noisy = np.mean(evidence.variance) > 1.25 * np.mean(system.variance)

@@ -20,6 +20,7 @@ NO_VALUES: Vector = np.zeros(0)
 TINY_DOMAIN = 16
 # A false alarm is costly: at 3 it would add a quarter to a yes/no answer's variance.
 _MISSING_SIGMAS = 3.5
+_MOST_CORRECTIONS = 16
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class System:
         An unfitted share p adds ``crosstalk * p**2`` to other items' variance.
     local_crosstalk : float
         The same for its nearest neighbours: in recursive CP, the items of its block.
+    grain : float
+        What two items' Gram entry gains where they share a bucket in one group.
     mass_effect : float
         How far an error in the assumed mass moves every share.
     """
@@ -76,7 +79,7 @@ class System:
         self.signal = min(sketch.mechanism.randomizer.signal for sketch in sketches)
         self.variance: float | Scores = 0.0
         self.slope = self.crowding = self.mass_effect = 0.0
-        self.crosstalk = self.local_crosstalk = 0.0
+        self.crosstalk = self.local_crosstalk = self.grain = 0.0
         for part in self._parts:
             part.assume_mass(self.mass.assumed)
             (base, slope), square = part.noise, (part.weight / self.weight) ** 2
@@ -85,6 +88,7 @@ class System:
             self.crowding += square * base * part.signal * (part.blocks - 1)
             self.crosstalk += square * part.crosstalk
             self.local_crosstalk += square * part.crosstalk * part.blocks
+            self.grain = max(self.grain, square**0.5 * part.crosstalk * part.per_group)
             self.mass_effect += part.mass_weight / self.weight
 
     @property
@@ -127,6 +131,14 @@ def residual_of(scores: Scores, support: Indices = NO_ITEMS) -> Residual:
 
 def solve(gram: Vector, scores: Vector) -> Vector:
     """Return the least-squares shares of the items behind ``gram``."""
+    # Columns are mostly near orthogonal. Correcting each share by what is left of its
+    # score is then far faster than factoring, and uses no threads.
+    shares, tolerance = scores.copy(), 1e-8 * np.abs(scores).max()
+    for _ in range(_MOST_CORRECTIONS):
+        left = scores - np.einsum("ij,j", gram, shares)
+        shares += left
+        if np.abs(left).max() <= tolerance:
+            return shares
     # The ridge outweighs float32 rounding, so that equal columns share their mass.
     ridge = 1e-6
     while True:

@@ -70,7 +70,7 @@ def transform_rows(table: NDArray[np.int64]) -> NDArray[np.float64]:
 
 def signs(overlaps: NDArray[np.integer]) -> NDArray[np.float32]:
     """Return 1 where a value has an even number of set bits, else -1."""
-    return 1 - 2 * (np.bitwise_count(overlaps) & 1).astype(np.float32)
+    return np.asarray(1 - 2 * (np.bitwise_count(overlaps) & 1).astype(np.float32))
 
 
 def _transform_first_axis(

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import tracemalloc
 from itertools import product
 
 import numpy as np
@@ -66,6 +67,19 @@ def test_one_report_moves_a_share_by_no_more_than_one_user_can():
         cp.decode(s).lookup(np.arange(1000))[0] for s in (sketch, sketch + extra)
     )
     assert np.abs(after - before).max() < 2 / mechanism.randomizer.signal / users
+
+
+@pytest.mark.parametrize(("rounds", "users"), [(3, 10**5), (1, 1)])
+def test_decoding_takes_a_few_vectors_of_memory(rounds, users):
+    rng, size = np.random.default_rng(0), 2**21
+    items = np.arange(users) % 3
+    sketches = [collect(fresh(size, 1.0, rng), items, rng) for _ in range(rounds)]
+    tracemalloc.start()
+    cp.decode(sketches).to_dense()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # 32 bytes an item is 2 GB for the largest domain.
+    assert peak < 32 * size
 
 
 @pytest.fixture

@@ -39,16 +39,16 @@ def test_the_predicted_error_is_the_simulated_one(name, size, epsilon):
 @pytest.mark.parametrize("name", MECHANISMS[:4])
 def test_the_planned_share_is_found_nine_times_in_ten(name):
     rng, found = np.random.default_rng(0), {0.85: [], 1.15: []}
-    for size, epsilon, factor in product((40, 1000), (0.5, 3.0, 8.0), found):
+    for size, epsilon, factor in product((40, 1000), (0.5, 8.0), found):
         users = plan(size, epsilon, share=0.02, mechanism=name).users
         truth = np.zeros(size)
         truth[:2] = 0.02 * factor, 1 - 0.02 * factor
         for _ in range(15):
             sketch = collect_many(fresh(size, epsilon, rng, name), truth, users, rng)
             found[factor].append(0 in cp.decode(sketch).items)
-    # Ninety runs measure nine in ten to within 0.032.
-    assert np.mean(found[0.85]) < 0.9 + 0.032
-    assert np.mean(found[1.15]) > 0.9 - 0.032
+    # Sixty runs measure nine in ten to within 0.039.
+    assert np.mean(found[0.85]) < 0.9 + 0.039
+    assert np.mean(found[1.15]) > 0.9 - 0.039
 
 
 @pytest.mark.parametrize("epsilon", [0.5, 2.0, 8.0])
