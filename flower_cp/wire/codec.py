@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flower_cp import limits
 from flower_cp.errors import InputError
@@ -23,6 +24,7 @@ from flower_cp.wire.packing import pack, packed_size, unpack
 from flower_cp.wire.strict import VERSION, OversizedError, WireError, parse, require
 
 _ENVELOPE_BYTES = 256
+_DOMAIN_KINDS = frozenset(pb.Domain.Kind.values()) - {pb.Domain.KIND_UNSPECIFIED}
 # Sums of counts stay exact in float64.
 _MOST_REPORTS = 2**53
 
@@ -55,7 +57,7 @@ def decode_query(data: object) -> Query:
     require(
         len(message.collection) == COLLECTION_BYTES, "the collection id is not 16 bytes"
     )
-    require(listed.kind in pb.Domain.Kind.values()[1:], "unknown domain kind")
+    require(listed.kind in _DOMAIN_KINDS, "unknown domain kind")
     require(message.first_group < mechanism.groups, "first_group is out of range")
     require(
         1 <= message.max_users <= limits.MAX_USERS_PER_NODE, "max_users is out of range"
@@ -120,12 +122,22 @@ def decode_reply(query: Query, data: object) -> Answer | Refusal:
 
 def encode_sketch(sketch: Sketch) -> bytes:
     """Return ``sketch``, with its mechanism, as bytes that later releases can read."""
-    width = _count_bytes(int(sketch.counts.max()))
+    counts = sketch.counts
+    if (
+        counts.shape != sketch.mechanism.shape
+        or counts.dtype.kind not in "iu"
+        or counts.min() < 0
+        or not _sums_exactly(counts)
+    ):
+        raise InputError(
+            "This sketch does not hold counts of reports: use one from aggregate()."
+        )
+    width = _count_bytes(int(counts.max()))
     return pb.Sketch(
         version=VERSION,
         mechanism=_mechanism_message(sketch.mechanism),
         count_bytes=width,
-        counts=sketch.counts.astype(f"<u{width}").tobytes(),
+        counts=counts.astype(f"<u{width}").tobytes(),
     ).SerializeToString()
 
 
@@ -137,15 +149,23 @@ def decode_sketch(data: bytes) -> Sketch:
     require(width in (1, 2, 4, 8), "count_bytes is not 1, 2, 4 or 8")
     require(len(table) == rows * buckets * width, "the counts have the wrong length")
     counts = np.frombuffer(table, f"<u{width}")
-    require(counts.sum(dtype=np.float64) <= _MOST_REPORTS, "the counts are too large")
+    require(_sums_exactly(counts), "the counts are too large")
     require(width == _count_bytes(int(counts.max())), "count_bytes is not the fewest")
     return Sketch(mechanism, counts.astype(np.int64).reshape(rows, buckets))
+
+
+def _sums_exactly(counts: NDArray[np.integer]) -> bool:
+    # The rough sum shows that the exact one cannot wrap round.
+    rough = float(counts.sum(dtype=np.float64))
+    return rough < 2**62 and int(counts.sum(dtype=np.uint64)) <= _MOST_REPORTS
 
 
 def _count_bytes(largest: int) -> int:
     return np.min_scalar_type(largest).itemsize
 
 
+# A simulation encodes and decodes the same mechanism once for each node.
+@lru_cache(maxsize=4)
 def _mechanism_message(mechanism: Mechanism) -> pb.Mechanism:
     return pb.Mechanism(
         name=mechanism.name.upper().replace("-", "_"),
@@ -159,7 +179,6 @@ def _mechanism_message(mechanism: Mechanism) -> pb.Mechanism:
     )
 
 
-# A simulation decodes the same mechanism once for each node.
 @lru_cache(maxsize=4)
 def _mechanism_of(data: bytes) -> Mechanism:
     message = pb.Mechanism.FromString(data)

@@ -59,7 +59,7 @@ def lists_text(spec: DomainSpec) -> bool:
 
 
 def decode_domain(spec: DomainSpec, mechanism: Mechanism, entries: object) -> Domain:
-    """Rebuild the domain of a query, and check that the query describes it exactly."""
+    """Rebuild a query's domain, and check that the query describes it exactly."""
     require(entries is None or isinstance(entries, bytes), "the entries must be bytes")
     assert entries is None or isinstance(entries, bytes)
     domain = _rebuild(spec, mechanism.domain_size, entries)
@@ -79,16 +79,22 @@ def check_domain(domain: Domain, spec: DomainSpec, mechanism: Mechanism) -> None
 # A simulation hands every node the same list.
 @lru_cache(maxsize=1)
 def _rebuild(spec: DomainSpec, size: int, entries: bytes | None) -> Domain:
+    listed = spec.kind in (pb.Domain.VOCABULARY, pb.Domain.PREFIXES)
+    require(listed or entries is None, "this kind of domain takes no entries")
     try:
         if spec.kind == pb.Domain.INTEGERS:
             return Integers(size)
         if spec.kind == pb.Domain.VOCABULARY:
-            return Vocabulary(list(map(bytes.decode, _decode_entries(entries))))
+            text = tuple(map(bytes.decode, _decode_entries(entries)))
+            vocabulary = Vocabulary(text)
+            require(tuple(vocabulary.items) == text, "an entry is not in NFC")
+            return vocabulary
         if spec.kind == pb.Domain.HASHED_TEXT:
             return HashedText(bits=size.bit_length() - 1)
         spelling = Spelling.checked(spec.max_bytes, spec.ids)
         if spec.kind == pb.Domain.PREFIXES:
             keys = _decode_entries(entries)
+            require(all(keys[spec.growing :]), "a complete key is empty")
             return Prefixes(spelling, keys[: spec.growing], keys[spec.growing :])
         return (
             Lengths(spelling)

@@ -5,12 +5,6 @@ from typing import ClassVar as _ClassVar, Mapping as _Mapping, Optional as _Opti
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
-class Header(_message.Message):
-    __slots__ = ("version",)
-    VERSION_FIELD_NUMBER: _ClassVar[int]
-    version: int
-    def __init__(self, version: _Optional[int] = ...) -> None: ...
-
 class Mechanism(_message.Message):
     __slots__ = ("name", "domain_size", "epsilon", "seed", "groups", "bucket_bits", "matrix", "bands")
     class Name(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):

@@ -13,6 +13,9 @@ def packed_size(count: int, bits: int) -> int:
 
 def pack(symbols: NDArray[np.int64], bits: int) -> bytes:
     """Return ``bits`` bits for each symbol."""
+    if len(symbols) == 1:
+        # A device has one user, for whom array operations cost the most.
+        return int(symbols[0]).to_bytes(packed_size(1, bits), "little")
     planes = np.empty((len(symbols), bits), dtype=np.uint8)
     narrow = symbols.astype(np.min_scalar_type(2**bits - 1))
     for bit in range(bits):
@@ -25,6 +28,8 @@ def unpack(data: bytes, count: int, bits: int) -> NDArray[np.int64]:
     require(len(data) == packed_size(count, bits), "the symbols have the wrong length")
     used = count * bits % 8
     require(not used or data[-1] >> used == 0, "the padding bits are not zero")
+    if count == 1:
+        return np.array([int.from_bytes(data, "little")], dtype=np.int64)
     flat = np.unpackbits(
         np.frombuffer(data, np.uint8), count=count * bits, bitorder="little"
     )

@@ -5,9 +5,9 @@ from typing import TypeVar
 from google.protobuf.message import DecodeError, Message
 
 from flower_cp.errors import InputError
-from flower_cp.wire import messages_pb2 as pb
 
 VERSION = 1
+_VERSION_TAG = 0x08
 _M = TypeVar("_M", bound=Message)
 
 
@@ -26,22 +26,23 @@ class OversizedError(WireError):
 def parse(kind: type[_M], data: object, most_bytes: int) -> _M:
     """Parse ``data``, rejecting other versions, unknown fields and repeated ones."""
     name = kind.__name__
-    require(isinstance(data, bytes), f"a {name} must be bytes")
+    require(isinstance(data, bytes), f"the {name} must be bytes")
     assert isinstance(data, bytes)
+    # The version comes before the size, which a later format may have outgrown.
+    version = data[1] if len(data) > 1 and data[0] == _VERSION_TAG else 0
+    require(1 <= version < 128, f"the {name} must start with its version")
+    if version > VERSION:
+        raise NewerFormatError(
+            f"This {name} has format version {version}: upgrade flower-cp."
+        )
     if len(data) > most_bytes:
         raise OversizedError(f"This {name} is over the limit of {most_bytes:,} bytes.")
     try:
-        version = pb.Header.FromString(data).version
-        if version > VERSION:
-            raise NewerFormatError(
-                f"This {name} has format version {version}: upgrade flower-cp."
-            )
         message = kind.FromString(data)
     except DecodeError:
-        raise WireError(f"Invalid message: not a {name}.") from None
+        raise WireError(f"Invalid message: the {name} does not parse.") from None
     message.DiscardUnknownFields()
-    require(version == VERSION, "the version is missing")
-    require(message.SerializeToString() == data, f"not a {name} in canonical form")
+    require(message.SerializeToString() == data, f"the {name} is not canonical")
     return message
 
 
