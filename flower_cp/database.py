@@ -6,10 +6,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flower_cp.errors import InputError
 from flower_cp.files import PathLike
+from flower_cp.text import printable
 
 _LOCK_SECONDS = 60
 
@@ -25,6 +26,26 @@ class Format(NamedTuple):
     schema: str
 
 
+class _Connection(sqlite3.Connection):
+    """Closes its cursors with itself.
+
+    A half-read cursor would keep the file locked for as long as a traceback holds it.
+    """
+
+    def __init__(self, address: str) -> None:
+        super().__init__(address, _LOCK_SECONDS, isolation_level=None, uri=True)
+        self._cursors: list[sqlite3.Cursor] = []
+
+    def execute(self, statement: str, values: Any = (), /) -> sqlite3.Cursor:
+        self._cursors.append(self.cursor())
+        return self._cursors[-1].execute(statement, values)
+
+    def close(self) -> None:
+        while self._cursors:
+            self._cursors.pop().close()
+        super().close()
+
+
 class Database:
     """A file of one format. It is open only during a transaction."""
 
@@ -33,21 +54,19 @@ class Database:
 
     @contextmanager
     def transaction(self, write: bool = True) -> Iterator[sqlite3.Connection]:
-        """Yield a connection. What it writes is on disk when the block ends, or undone."""
+        """Yield a connection. Its writes are on disk when the block ends, or undone."""
         try:
             if self._creates and not os.path.lexists(self._path):
                 self._create()
-            address = f"{self._path.as_uri()}?mode=rw"
-            with closing(
-                sqlite3.connect(address, _LOCK_SECONDS, isolation_level=None, uri=True)
-            ) as connection:
+            with closing(_Connection(f"{self._path.as_uri()}?mode=rw")) as connection:
                 connection.execute("PRAGMA synchronous = EXTRA")
                 connection.execute("PRAGMA secure_delete = ON")
                 connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 self._check_format(connection)
                 yield connection
                 connection.execute("COMMIT")
-        except sqlite3.Error as error:
+        # SQLite's complaint about a damaged schema quotes it, and may not be UTF-8.
+        except (sqlite3.Error, UnicodeDecodeError) as error:
             raise self._error(
                 str(error), "check its path, or restore it from a backup"
             ) from None
@@ -88,5 +107,6 @@ class Database:
 
     def _error(self, cause: str, fix: str) -> StorageError:
         return StorageError(
-            f"The {self._format.name} {str(self._path)!r} cannot be used ({cause}): {fix}."
+            f"The {self._format.name} {str(self._path)!r} cannot be used "
+            f"({printable(cause)}): {fix}."
         )

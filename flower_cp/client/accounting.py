@@ -4,7 +4,8 @@ import hashlib
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from decimal import Decimal
+from decimal import Context, Decimal
+from functools import reduce
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from flower_cp.client.policy import Policy
 from flower_cp.mechanisms.entropy import random_words
 from flower_cp.wire.codec import encode_query
 from flower_cp.wire.model import Query, Refusal, Turn
+
+# The app may have set any precision for its own decimals, and a sum must never round.
+_EXACT = Context(prec=60)
 
 
 class RefusedError(Exception):
@@ -48,21 +52,22 @@ def admit(
     last: Entry | None,
     rng: np.random.Generator | None,
 ) -> Entry:
-    """Return the entry to record for a new query. ``last`` is its collection's latest."""
+    """Return the entry for a new query. ``last`` is its collection's latest."""
     turn, terms, now = query.turn, _terms_hash(query), time.time()
     if last is not None:
         if last.terms_hash != terms:
             raise RefusedError(Refusal.CHANGED_SETTINGS)
         # Turns only move forward, so no user is reached twice in an epoch.
-        if query.step <= last.step or (turn.period, turn.start) < (
-            last.period,
-            last.stop,
-        ):
+        behind = (turn.period, turn.start) < (last.period, last.stop)
+        if behind or query.step <= last.step:
             raise RefusedError(Refusal.ALREADY_ANSWERED)
     # A memoized user holds one answer for each of the two true bits.
-    cost = Decimal(repr(query.mechanism.epsilon)) * (2 if turn.memoized else 1)
+    answers = 2 if turn.memoized else 1
+    cost = _EXACT.multiply(Decimal(repr(query.mechanism.epsilon)), answers)
     paid = last is not None and last.epoch == turn.epoch
-    total = Decimal(entries[-1].total if entries else 0) + (0 if paid else cost)
+    total = _EXACT.add(
+        Decimal(entries[-1].total if entries else 0), 0 if paid else cost
+    )
     entry = Entry(
         now,
         query.collection.hex(),
@@ -89,7 +94,7 @@ def admit(
 def spent_since(entries: Sequence[Entry], start: float) -> Decimal:
     """Return the cost of every epoch in which anyone has answered since ``start``."""
     costs = {(e.collection, e.epoch): e.cost for e in entries if e.time > start}
-    return sum(map(Decimal, costs.values()), Decimal(0))
+    return reduce(_EXACT.add, map(Decimal, costs.values()), Decimal(0))
 
 
 def _hash(query: Query) -> str:

@@ -1,7 +1,8 @@
 """A node's record of the queries that it has answered."""
 
 import json
-from typing import NamedTuple, Protocol, cast
+from decimal import Decimal
+from typing import Any, NamedTuple, Protocol
 
 from flwr.app import ConfigRecord, Context
 
@@ -51,17 +52,14 @@ class RunBook:
 
     def __init__(self, context: Context) -> None:
         self._state = context.state
-        self._record = cast(ConfigRecord, context.state.get(RECORD) or ConfigRecord())
-        pages = cast(list[list[bytes]], list(self._record.values()))
-        entries = (Entry(*json.loads(page[0])) for page in pages)
+        self._pages: dict[str, Any] = dict(context.state.get(RECORD, {}))
+        entries = (Entry(*json.loads(page[0])) for page in self._pages.values())
         # Flower does not keep a record's order.
-        self.entries = sorted(
-            entries, key=lambda entry: (float(entry.total), entry.time)
-        )
+        self.entries = sorted(entries, key=lambda entry: Decimal(entry.total))
 
     def kept(self, entry: Entry) -> Kept | None:
-        return Kept(*cast(list[bytes], self._record[entry.collection])[1:])
+        return Kept(*self._pages[entry.collection][1:])
 
     def append(self, entry: Entry, kept: Kept) -> None:
-        self._record[entry.collection] = [json.dumps(entry).encode(), *kept]
-        self._state[RECORD] = self._record
+        self._pages[entry.collection] = [json.dumps(entry).encode(), *kept]
+        self._state[RECORD] = ConfigRecord(self._pages)

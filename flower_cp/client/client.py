@@ -57,7 +57,7 @@ class CPClient:
         The node's limits. Its node config overrides them.
     vocabulary : Vocabulary, optional
         The node's own copy of the list, which then need not be sent. A query for
-        another vocabulary is refused.
+        another vocabulary is refused; other kinds of domain are still answered.
     with_period : bool
         Call ``load_items(context, period)``, with the monitor's round from 0.
     rng : numpy.random.Generator, optional
@@ -94,7 +94,7 @@ class CPClient:
         return app
 
     def wrap(self, client: NumPyClient, context: Context) -> NumPyClient:
-        """Return a legacy client that answers queries and leaves the rest to ``client``."""
+        """Return a legacy client that answers queries, and else is ``client``."""
         from flower_cp.client.legacy import AnsweringClient
 
         return AnsweringClient(client, lambda fields: self._reply(fields, context))
@@ -106,7 +106,7 @@ class CPClient:
         )
 
     def _reply(self, fields: Mapping[str, Any], context: Context) -> bytes:
-        """Return a reply, whatever happens: Flower would send an exception's text on."""
+        """Return a reply whatever happens: Flower would send on an exception's text."""
         try:
             return self._answer(fields, context)
         except RefusedError as error:
@@ -119,13 +119,12 @@ class CPClient:
             refusal, cause = Refusal.LEDGER_UNUSABLE, error
         except Exception as error:
             refusal, cause = Refusal.NO_DATA, error
-        expected = cause is None or isinstance(cause, InputError)
-        _log.warning(
-            "Refused a query (%s). %s",
-            refusal.cause,
-            printable(str(cause or "")),
-            exc_info=None if expected else cause,
-        )
+        if cause is None or isinstance(cause, InputError):
+            said = printable(str(cause or ""))
+            _log.warning("Refused a query (%s). %s", refusal.cause, said)
+        else:
+            # Left to logging, which survives an exception that cannot be printed.
+            _log.warning("Refused a query (%s).", refusal.cause, exc_info=cause)
         return encode_refusal(refusal)
 
     def _answer(self, fields: Mapping[str, Any], context: Context) -> bytes:
@@ -147,6 +146,8 @@ class CPClient:
             entry = admit(query, policy, book.entries, last, self._rng)
             domain = self._domain(query, fields.get(ENTRIES_KEY))
             roster, snapshot = self._roster(query, context, book, last)
+            if len(roster.items) > query.max_users:
+                raise RefusedError(Refusal.TOO_MANY_USERS)
             symbols = symbols_for(
                 query, domain, roster, bytes.fromhex(entry.secret), self._rng
             )
@@ -171,7 +172,7 @@ class CPClient:
     def _roster(
         self, query: Query, context: Context, book: Book, last: Entry | None
     ) -> tuple[Roster, bytes]:
-        """Return the users, and their snapshot if they have no ids to share turns by."""
+        """Return the users, and their snapshot if they share turns without ids."""
         turn = query.turn
         under_way = last is not None and last.period == turn.period
         if last is not None and under_way and (snapshot := _kept(book, last).snapshot):
@@ -181,8 +182,6 @@ class CPClient:
             roster = Roster.of(self._load_items(context, *period))
         except (Exception, SystemExit) as error:
             raise RefusedError(Refusal.NO_DATA) from error
-        if len(roster.items) > query.max_users:
-            raise RefusedError(Refusal.TOO_MANY_USERS)
         if roster.ids is not None or not (turn.needs_ids or turn.partial):
             return roster, b""
         if turn.needs_ids or under_way:

@@ -1,8 +1,9 @@
-"""The book of a node with a ledger: an SQLite file that outlives runs and restarts."""
+"""A node's ledger: a book in an SQLite file, which outlives runs and restarts."""
 
 import hashlib
 import json
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,11 +12,14 @@ from flower_cp.database import Database, Format
 from flower_cp.files import PathLike
 
 _KEPT_REPLIES = 256
+_SNAPSHOT_SECONDS = 24 * 3600
 _FORMAT = Format(
     name="ledger",
     application_id=0x4643504C,
     version=1,
     schema="""
+        CREATE TABLE opened (accounts INTEGER);
+        INSERT INTO opened VALUES (0);
         CREATE TABLE accounts (account TEXT PRIMARY KEY, checksum TEXT NOT NULL);
         CREATE TABLE entries (
             account TEXT, number INTEGER, time REAL, collection TEXT, step INTEGER,
@@ -24,8 +28,8 @@ _FORMAT = Format(
             PRIMARY KEY (account, number)
         ) WITHOUT ROWID;
         CREATE TABLE kept (
-            account TEXT, number INTEGER, collection TEXT, checksum TEXT,
-            reply BLOB, snapshot BLOB,
+            account TEXT, number INTEGER, time REAL, collection TEXT,
+            reply_checksum TEXT, snapshot_checksum TEXT, reply BLOB, snapshot BLOB,
             PRIMARY KEY (account, number)
         );
     """,
@@ -38,7 +42,8 @@ class Ledger:
     def __init__(self, connection: sqlite3.Connection, account: str) -> None:
         self._connection, self._account = connection, account
         rows = self._run(
-            f"SELECT {', '.join(Entry._fields)} FROM entries WHERE account = ? ORDER BY number"
+            f"SELECT {', '.join(Entry._fields)} FROM entries "
+            "WHERE account = ? ORDER BY number"
         )
         self.entries = list(map(Entry._make, rows))
         # SQLite notices broken pages, but not a changed value or a lost row.
@@ -48,15 +53,21 @@ class Ledger:
 
     def kept(self, entry: Entry) -> Kept | None:
         row = self._run(
-            "SELECT checksum, reply, snapshot FROM kept WHERE account = ? AND number = ?",
+            "SELECT reply_checksum, snapshot_checksum, reply, snapshot FROM kept "
+            "WHERE account = ? AND number = ?",
             self.entries.index(entry),
         ).fetchone()
-        if row is not None and row[0] != _hash(row[1]):
+        if row is None:
+            return None
+        kept = Kept(*row[2:])
+        if set(map(type, kept)) != {bytes} or row[:2] != tuple(map(_hash, kept)):
             raise sqlite3.DatabaseError("a stored reply does not match its checksum")
-        return None if row is None else Kept(*row[1:])
+        return kept
 
     def append(self, entry: Entry, kept: Kept) -> None:
         number = len(self.entries)
+        if number == 0:
+            self._connection.execute("UPDATE opened SET accounts = accounts + 1")
         self.entries.append(entry)
         self._run(
             f"INSERT INTO entries VALUES (?, ?{', ?' * len(entry)})", number, *entry
@@ -66,20 +77,22 @@ class Ledger:
             "DELETE FROM kept WHERE account = ? AND number <= ?", number - _KEPT_REPLIES
         )
         self._run(
-            "UPDATE kept SET snapshot = x'' "
-            "WHERE account = ? AND collection = ? AND length(snapshot) > 0",
+            "UPDATE kept SET snapshot = x'', snapshot_checksum = ?2 "
+            "WHERE account = ?1 AND collection = ?3 AND length(snapshot) > 0",
+            _hash(b""),
             entry.collection,
         )
         self._run(
-            "INSERT INTO kept VALUES (?, ?, ?, ?, ?, ?)",
+            "INSERT INTO kept VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
             number,
+            entry.time,
             entry.collection,
-            _hash(kept.reply),
+            *map(_hash, kept),
             *kept,
         )
 
     def _checksum(self) -> str:
-        return _hash(json.dumps(self.entries).encode())
+        return _hash(json.dumps(self.entries, default=repr).encode())
 
     def _run(self, statement: str, *values: object) -> sqlite3.Cursor:
         return self._connection.execute(statement, (self._account, *values))
@@ -88,17 +101,34 @@ class Ledger:
 @contextmanager
 def open_ledger(path: PathLike, account: str) -> Iterator[Ledger]:
     """Lock the ledger, creating it if there is none, and commit on leaving."""
-    with Database(path, _FORMAT, create=True).transaction() as connection:
+    database = Database(path, _FORMAT, create=True)
+    # A snapshot holds raw items, and a search may never ask its last turn. This is
+    # committed apart, since a refusal undoes the transaction below.
+    with database.transaction() as connection:
+        connection.execute(
+            "DELETE FROM kept WHERE account = ? AND time < ? AND length(snapshot) > 0",
+            (account, time.time() - _SNAPSHOT_SECONDS),
+        )
+    with database.transaction() as connection:
+        _check_accounts(connection)
         yield Ledger(connection, account)
 
 
 def read_ledger(path: PathLike) -> dict[str, list[Entry]]:
     """Return the entries of every account."""
     with Database(path, _FORMAT, create=False).transaction(write=False) as connection:
+        _check_accounts(connection)
         names = connection.execute(
             "SELECT account FROM accounts UNION SELECT account FROM entries"
         )
         return {name: Ledger(connection, name).entries for (name,) in names.fetchall()}
+
+
+def _check_accounts(connection: sqlite3.Connection) -> None:
+    # An account that lost all its rows would otherwise look new.
+    present = connection.execute("SELECT count(*) FROM accounts").fetchall()
+    if present != connection.execute("SELECT accounts FROM opened").fetchall():
+        raise sqlite3.DatabaseError("an account is missing")
 
 
 def _hash(data: bytes) -> str:

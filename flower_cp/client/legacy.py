@@ -5,6 +5,7 @@ from collections.abc import Callable
 from flwr.client import NumPyClient
 from flwr.common import Config, NDArrays, Scalar
 
+from flower_cp.errors import InputError
 from flower_cp.wire.model import QUERY_KEY, REPLY_KEY
 
 
@@ -12,6 +13,8 @@ class AnsweringClient(NumPyClient):
     """Takes queries as property requests, which training never sees."""
 
     def __init__(self, client: NumPyClient, reply: Callable[[Config], bytes]) -> None:
+        if not isinstance(client, NumPyClient):
+            raise InputError("wrap takes a NumPyClient: call to_client() afterwards.")
         self._client, self._reply = client, reply
 
     def get_properties(self, config: Config) -> dict[str, Scalar]:

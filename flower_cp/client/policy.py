@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import os
 from collections.abc import Mapping
 from functools import lru_cache
@@ -11,6 +12,9 @@ from typing import Any
 from flower_cp.errors import InputError, check_number
 from flower_cp.files import PathLike
 from flower_cp.mechanisms.mechanism import check_epsilon
+
+_log = logging.getLogger("flwr.flower_cp.node")
+_LIMIT_WORDS = frozenset({"budget", "eps", "epsilon", "ledger", "memoized", "renew"})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,11 +26,13 @@ class Policy:
     Parameters
     ----------
     max_epsilon : float
-        The cap for one query.
+        The cap on one query's epsilon. A memoized collection costs twice its epsilon.
     budget : float, optional
         The most epsilon in all. Without a ledger it holds for one Flower run only.
     ledger : path, optional
         An SQLite file that remembers spending and replies across runs and restarts.
+        It holds secrets: keep it as private as the items. Each "partition-id" in the
+        node config has a budget of its own.
     renew_seconds : float, optional
         Makes ``budget`` the most that is spent in any span of this length.
     allow_memoized : bool
@@ -82,7 +88,13 @@ def _field_of(key: str) -> str | None:
         return name
     # A misspelt limit would otherwise be no limit.
     if meant := get_close_matches(name, fields, 1, 0.8):
-        raise InputError(
-            f"The node config key {key!r} is unknown: write {meant[0].replace('_', '-')!r}."
+        right = meant[0].replace("_", "-")
+        raise InputError(f"The node config key {key!r} is unknown: write {right!r}.")
+    # These may belong to another part of the app, so they are no cause to refuse.
+    if not _LIMIT_WORDS.isdisjoint(name.split("_")):
+        _log.warning(
+            "The node config key %r sets no privacy limit. Those that do: %s.",
+            key,
+            ", ".join(fields).replace("_", "-"),
         )
     return None

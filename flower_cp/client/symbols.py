@@ -48,4 +48,5 @@ def _memoized(
     answers = mechanism.randomizer.respond(
         bits, everyone, np.where(bits, if_one, if_zero)
     )
-    return answers * row_count + rows
+    symbols: NDArray[np.int64] = answers * row_count + rows
+    return symbols

@@ -68,7 +68,7 @@ class Roster:
         return cls(items, np.arange(len(items), dtype=np.uint64))
 
     def freeze(self) -> bytes:
-        """Save users without ids, so that reordered data cannot give anyone two turns."""
+        """Save users without ids, so that reordered data gives nobody two turns."""
         text = as_text(self.items)
         return (
             json.dumps(text.values).encode()
@@ -109,9 +109,8 @@ def _numeric_ids(ids: object) -> NDArray[np.uint64]:
         raise InputError(
             "A user id is missing: give every user an integer or a string."
         )
-    return np.fromiter(map(_id_of, known.values), np.uint64, len(known.values))[
-        known.codes
-    ]
+    distinct = np.fromiter(map(_id_of, known.values), np.uint64, len(known.values))
+    return distinct.take(known.codes)
 
 
 def _id_of(text: str) -> int:
