@@ -1,7 +1,9 @@
 """The paper's four distributions, against its method and against pure-ldp."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 
 import numpy as np
 
@@ -72,7 +74,7 @@ def cells(run: Run) -> Iterator[Table]:
         rows,
         [*_CELL, _REFERENCE, "One-bit", *VERDICT, "Multi-bit"],
     )
-    yield _against_the_peer(run, default, runs)
+    yield _against_the_peer(run, default)
 
 
 def uneven_shares(run: Run) -> Iterator[Table]:
@@ -108,16 +110,24 @@ def paper_settings(run: Run) -> Iterator[Table]:
     )
 
 
-def _against_the_peer(run: Run, ours: dict[_Cell, float], runs: int) -> Table:
+def _against_the_peer(run: Run, ours: dict[_Cell, float]) -> Table:
     title = "Multi-bit CP against pure-ldp"
     if not peers.available():
         return Table(title, "The peer is not installed.", [peers.skipped("l1 error")])
-    # The peer takes seconds a run on a large domain.
-    fewer = run.pick(6, 1)
+    # The peer takes seconds a run on a large domain, on one core.
+    counts = {
+        cell: run.pick(12 if cell.size < 10**6 else 6, 1)
+        for cell in ours
+        if cell.users == _PEER_USERS
+    }
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        errors = {
+            cell: pool.submit(cell.error, run, count, peers.hadamard_response)
+            for cell, count in counts.items()
+        }
     rows, ratios = [], []
-    for cell in (cell for cell in ours if cell.users == _PEER_USERS):
-        count = runs if cell.size < 10**6 and not run.quick else fewer
-        peer = cell.error(run, count, peers.hadamard_response)
+    for cell, count in counts.items():
+        peer = errors[cell].result()
         ratios.append(ours[cell] / peer)
         verdict = judge(ratios[-1], "{:.2f}", most=1)
         rows.append(

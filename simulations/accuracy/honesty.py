@@ -69,10 +69,12 @@ def coverage(run: Run) -> Iterator[Table]:
             shares, errors = estimate.lookup(commonest)
             deviates.append((shares - truth[commonest]) / errors)
         for which, hits in ("all", covered), ("near the threshold", near):
-            # Too few items could not tell 92% from 95%.
+            row = [case.label, which, f"{len(hits):,}"]
             if len(hits) >= run.pick(100, 1):
-                verdict = judge(mean(hits), "{:.1%}", least=0.92)
-                intervals.append([case.label, which, f"{len(hits):,}", *verdict])
+                row += judge(mean(hits), "{:.1%}", least=0.92)
+            else:
+                row.append("too few to judge")
+            intervals.append(row)
         spread = judge(rms(deviates), "{:.2f}", least=0.9, most=1.1)
         lookups.append([case.label, f"{mean(deviates):+.2f}", *spread])
     yield Table(

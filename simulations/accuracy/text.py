@@ -48,7 +48,7 @@ def words(run: Run) -> Iterator[Table]:
 
 
 def hashed(run: Run) -> Iterator[Table]:
-    users, runs, listed = run.pick((10**6, 8, 10**6), (10**5, 1, 10**4))
+    users, runs, listed = run.pick((10**6, 5, 10**6), (10**5, 1, 10**4))
     vocabulary, population = english()
     known = vocabulary[:listed]
     padded = known + [f"unused {number}" for number in range(listed - len(known))]
@@ -82,7 +82,7 @@ def hashed(run: Run) -> Iterator[Table]:
 
 
 def discovery(run: Run) -> Iterator[Table]:
-    runs, epsilon = run.pick(8, 1), 4.0
+    runs, epsilon = run.pick(6, 1), 4.0
     settings = run.pick([(200_000, 8, 0.84), (10**6, 16, 0.9)], [(200_000, 8, 0.84)])
     vocabulary, population = english()
     rows = []

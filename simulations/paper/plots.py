@@ -59,8 +59,8 @@ def draw(panels: Sequence[Panel], title: str, path: Path) -> None:
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=3,
-        fontsize=9,
+        ncols=4,
+        fontsize=8,
         frameon=False,
     )
     figure.savefig(path)
