@@ -49,6 +49,8 @@ class CodedText:
         return np.append(table, -1).take(self.codes)
 
 
+_Number = int | float | np.integer | np.floating | np.bool_
+_Binary = bytes | bytearray | memoryview
 Items = CodedText | NDArray[np.integer[Any]]
 
 
@@ -60,7 +62,7 @@ def as_items(items: object) -> Items:
     if isinstance(items, Set | Mapping):
         # The length of a set shows how many items differ.
         raise InputError("Items must be a list or array with one entry for each user.")
-    if isinstance(items, str | bytes) or not isinstance(items, Iterable):
+    if isinstance(items, str | _Binary) or not isinstance(items, Iterable):
         # Taking a string as a sequence would send its length as the user count.
         return _code_text([items])
     if hasattr(items, "__array__"):
@@ -87,15 +89,17 @@ def as_text(items: object) -> CodedText:
 
 def text_of(item: object) -> str:
     """Return the NFC text of one item, or "" if it is no item."""
-    if isinstance(item, str):
-        return unicodedata.normalize("NFC", item)
-    if isinstance(item, bytes):
-        return text_of(item.decode("utf-8", "replace"))
-    is_whole = isinstance(item, int | np.integer | np.bool_) or (
-        isinstance(item, float | np.floating) and float(item).is_integer()
-    )
-    if is_whole and abs(number := int(item)) < 2**128:  # type: ignore[call-overload]
-        return str(number)
+    try:
+        if isinstance(item, str):
+            return unicodedata.normalize("NFC", item)
+        if isinstance(item, _Binary):
+            return text_of(bytes(item).decode("utf-8", "replace"))
+        if isinstance(item, _Number) and not isinstance(item, np.timedelta64):
+            number = int(item)
+            return str(number) if number == item and abs(number) < 2**128 else ""
+    except Exception:
+        # NaN, infinity, or a subclass with ideas of its own.
+        pass
     return ""
 
 

@@ -57,12 +57,24 @@ def test_length_and_log_do_not_depend_on_items(domain, turn, log):
     assert not log.records
 
 
-@pytest.mark.xfail(strict=True, reason="text_of takes a timedelta64 for an integer")
 def test_a_time_span_is_no_item():
     assert Node([1, np.timedelta64(3, "s"), np.timedelta64("NaT")]).answers(query())
 
 
-@pytest.mark.parametrize("item", ["a", "a long word", "", b"bytes", 7, 2.5, None])
+@pytest.mark.parametrize(
+    "item",
+    [
+        "a",
+        "a long word",
+        "",
+        b"bytes",
+        bytearray(b"bytes"),
+        memoryview(b"ab"),
+        7,
+        2.5,
+        None,
+    ],
+)
 def test_a_bare_item_is_one_user(item):
     asked = query(domain=WORDS)
     assert len(Node(item).ask(asked, WORDS).symbols) == 1
