@@ -53,6 +53,8 @@ class Measurements:
         The weight of the zero row, through which the assumed mass reaches scores.
     per_group : int
         The number of measurements that each group makes.
+    known_bits : int
+        The bits that all of an item's buckets hold together.
     blocks : int
         Items disturb each other only within one of this many equal blocks.
     """
@@ -73,7 +75,8 @@ class Measurements:
         combinations = slice(1, None, 1 + recursive)
         sums = spectra.T[combinations]
         signal = self.signal = mechanism.randomizer.signal
-        self.per_group = len(sums)
+        self.per_group, bits = len(sums), mechanism.bucket_bits
+        self.known_bits = len(groups) + bits - 1 if recursive else len(groups) * bits
         self.census, self.mass_weight = Census(0, 0.0, 0.0), 0.0
         self._rows: Positions | None = None
         if isinstance(buckets, HadamardBuckets):

@@ -1,5 +1,7 @@
 """Fitting the common items, so that their crosstalk leaves everyone else's score."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flower_cp.recovery.evidence import Z_95, Evidence
@@ -32,6 +34,9 @@ def gather_evidence(system: System) -> Evidence:
     # Least squares needs several independent measurements for each item that it fits.
     room = min(_MOST_FITTED, max(1, int(1 / (3 * system.crosstalk + 1e-12))))
     evidence = evidence_of(system, raw, support, NO_VALUES)
+    if system.ambiguous:
+        # Any share could be a twin's, so none is known better than the largest.
+        return replace(evidence, variance=evidence.variance + float(raw.max()) ** 2)
     for _ in range(_MOST_PASSES):
         admitted, postponed = _admit(system, evidence, support, room)
         new = np.setdiff1d(admitted, support)

@@ -1,5 +1,6 @@
 """Measurements from any number of sketches, pooled by precision."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -95,6 +96,13 @@ class System:
     def total(self) -> float | None:
         """What the shares add up to, or None where nothing but the shares can say."""
         return self.mass.assumed if self.mass_effect and not self.hashed else None
+
+    @property
+    def ambiguous(self) -> bool:
+        """Whether the groups are so few that some items cannot be told apart."""
+        known_bits = sum(part.known_bits for part in self._parts)
+        # By the birthday bound, items have twins until they have this many bits.
+        return self.crosstalk * self.size > 1 and known_bits < 2 * math.log2(self.size)
 
     def scores(self, support: Indices = NO_ITEMS, values: Vector = NO_VALUES) -> Scores:
         """Return each item's share of what the fit ``(support, values)`` leaves."""

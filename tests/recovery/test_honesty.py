@@ -123,8 +123,8 @@ def test_z_scores_follow_the_tail_of_a_small_count(mean):
     assert -0.4 < excess.min() <= excess.max() < 0.05
 
 
-@pytest.mark.parametrize("groups", [2, 6, 20, 40, 80])
-@pytest.mark.parametrize("name", ["one-bit", "symmetric", "multi-bit"])
+@pytest.mark.parametrize("groups", [2, 4, 6, 10, 40, 80])
+@pytest.mark.parametrize("name", MECHANISMS[:4])
 def test_too_few_groups_find_less_but_invent_nothing(name, groups):
     rng, wrong = np.random.default_rng(0), []
     for _ in range(8):
