@@ -66,14 +66,17 @@ def as_items(items: object) -> Items:
         # Taking a string as a sequence would send its length as the user count.
         return _code_text([items])
     if hasattr(items, "__array__"):
-        array = np.atleast_1d(np.asanyarray(items))
+        array = np.asanyarray(items)
+        if array.ndim == 0:
+            return _code_text([array.item()])
         if array.ndim != 1:
             raise InputError("Items must be one-dimensional: one entry for each user.")
         if array.dtype.kind in "iu" and not np.ma.isMaskedArray(array):
             return array
-        if hasattr(items, "tolist") and getattr(items, "ndim", 0) == 1:
-            # A nullable integer column keeps its exact values this way.
-            return _from_list(items.tolist())
+        # A nullable integer column keeps its exact values only by its own conversion.
+        for convert in "tolist", "to_pylist":
+            if hasattr(items, convert):
+                return _from_list(getattr(items, convert)())
         return _from_list(array.tolist())
     return _from_list(list(items))
 
