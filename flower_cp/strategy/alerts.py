@@ -13,12 +13,17 @@ from scipy import special
 from flower_cp.recovery.evidence import Evidence, deviate
 from flower_cp.recovery.operators import Indices, Vector
 
+#: A negative side is "probably below", and counts up to UNSURE as that evidence ages.
 UNSURE, BELOW, ABOVE = 0, 1, 2
-# The chance of a false alert in a round, by kind of test. They add up to 4%.
-_FALSE_CHANGE_OF_COMMON = 0.014
-_FALSE_CHANGE_OF_ANY = 0.008
-_FALSE_ENTRY = 0.012
-_FALSE_EXIT = 0.006
+SIDE = np.dtype("<i2")
+_GRACE_ROUNDS = 12
+# The chance of a false alert in a round, by kind of test. They add up to under 3%,
+# which leaves room for the second alert that takes a false one back.
+_FALSE_CHANGE_OF_COMMON = 0.008
+_FALSE_CHANGE_OF_ANY = 0.005
+_FALSE_ENTRY = 0.008
+_FALSE_EXIT = 0.004
+_FALSE_BELOW = 0.002
 _CLEARLY = 2.0
 _SHORTLIST = 2048
 
@@ -82,7 +87,7 @@ class Tracker:
     window: int
     #: Whether rounds repeat the same noise, so that pooling them gains nothing.
     repeats: bool
-    sides: NDArray[np.int8]
+    sides: NDArray[np.int16]
     #: For items whose window still holds rounds from before their last alert: the
     #: rounds since, and their pooled reading, which stands in for it.
     recent: dict[int, tuple[int, float, float, float]] = field(default_factory=dict)
@@ -92,8 +97,9 @@ class Tracker:
     ) -> list[tuple[int, str]]:
         """Return this round's alerts as ``(column, kind)``.
 
-        ``pooled`` is the window that ends with this round, ``previous`` the one before.
+        ``pooled`` is the window that ends with this round, ``previous`` the last.
         """
+        self.sides += self.sides < UNSURE
         if previous is not None:
             self._mark_below(previous)
         items = self._shortlist(current, pooled, previous)
@@ -106,11 +112,11 @@ class Tracker:
             rose, fell = self._changes(now, before)
         above, below = self._verdicts(items, now, window)
         sides = self.sides[items]
-        entered = above & ((sides == BELOW) | ((sides == UNSURE) & rose))
+        entered = above & (sides != ABOVE) & ((sides != UNSURE) | rose)
         left = below & (sides == ABOVE)
         self.sides[items[above]] = ABOVE
         self.sides[items[left]] = BELOW
-        self._mark_below(current)
+        self._mark_below(pooled)
         kinds = {"entered": entered, "left": left, "rose": rose, "fell": fell}
         for place in np.flatnonzero(entered | left | rose | fell).tolist():
             self.recent[int(items[place])] = (1, *now.at(place))
@@ -138,12 +144,22 @@ class Tracker:
         recent = np.array(list(self.recent), dtype=np.int64)
         return np.unique(np.concatenate([held, recent, *strongest]))
 
-    def _mark_below(self, evidence: Evidence) -> None:
-        variance = (
-            evidence.variance + evidence.slope * self.threshold + evidence.above**2
+    def _mark_below(self, window: Evidence) -> None:
+        """Note which items are below the threshold: surely for good, else for a while.
+
+        Given time, any item just above it would dip by chance, and later "enter".
+        """
+        error = np.sqrt(
+            window.variance + window.slope * self.threshold + window.above**2
         )
-        clearly = evidence.shares < self.threshold - _CLEARLY * np.sqrt(variance)
-        self.sides[clearly & (self.sides == UNSURE)] = BELOW
+        surely = _z_for(_FALSE_BELOW / self._most_on_threshold)
+        for depth, side in (_CLEARLY, -self.window - _GRACE_ROUNDS), (surely, BELOW):
+            deep = window.shares < self.threshold - depth * error
+            np.putmask(self.sides, deep & (self.sides <= UNSURE), side)
+
+    @property
+    def _most_on_threshold(self) -> float:
+        return min(len(self.sides), 1 / self.threshold)
 
     def _skip_old_rounds(
         self, items: Indices, now: Reading, before: Reading, window: Reading
@@ -187,8 +203,7 @@ class Tracker:
     ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Return which items are surely above the threshold, and which surely below."""
         size, held = len(self.sides), (self.sides[items] == ABOVE).sum()
-        # At most 1 / threshold items can sit on the threshold; all others are lower.
-        to_enter = _z_for(_FALSE_ENTRY / 4 / min(size, 1 / self.threshold))
+        to_enter = _z_for(_FALSE_ENTRY / 4 / self._most_on_threshold)
         to_exist = _z_for(_FALSE_ENTRY / 4 / size)
         to_leave = -_z_for(_FALSE_EXIT / 2 / max(1, held))
         z_now, z_window = now.z(self.threshold), window.z(self.threshold)

@@ -62,6 +62,7 @@ class Collector(Strategy):
         self._step = 0
         self._finished = False
         self._exchange: Exchange | None = None
+        self._advised: list[str] = []
         self._has_waited = self._mid_round = False
 
     def _rounds(self, num_rounds: int) -> Iterable[int]:
@@ -143,12 +144,15 @@ class Collector(Strategy):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[None, MetricRecord | None]:
         """Count the replies, publish if that ends a round, and return its metrics."""
+        advised = self._advised if self._mid_round else []
         exchange, self._exchange, self._mid_round = self._exchange, None, False
         if exchange is None:
             return None, None
         sketch, participation = exchange.count(replies)
-        for line in outcomes.advice(participation):
-            log.warning("Round %d, %s", server_round, line)
+        self._advised = outcomes.advice(participation)
+        for line in self._advised:
+            if line not in advised:
+                log.warning("Round %d, %s", server_round, line)
         self._step += 1
         self._mid_round = not self._absorb(sketch, participation)
         if self._mid_round:

@@ -79,8 +79,7 @@ class DiscoveryStrategy(Collector):
 
         def run() -> Estimate:
             assert evidence is not None
-            # An invented string misleads more than a listed item that nobody holds.
-            rate = settings.false_discovery_rate / 4
+            rate = settings.rate_for(domain)
             findings = find(evidence, rate)
             estimate = Estimate._of(
                 domain, findings, evidence, self._users, settings.epsilon, rate

@@ -33,6 +33,7 @@ _MOST_COMPLETE = 4096
 _MOST_GROWING = 192
 _LEAST_UNSURE_GROWING = 4
 _MOST_UNSURE_GROWING = 48
+_MOST_UNSURE_STEPS = 3
 _SURE_RATE = 0.05
 _COLUMNS_PER_CELL = 16
 _MOST_CELLS = 2**20
@@ -82,8 +83,9 @@ class Search:
     alphabet: list[int] = field(default_factory=list)
     #: How much a key's own share adds to its variance, per unit of that variance.
     skew: float = 0.0
-    was_sure: bool = True
-    #: The share that stood out in even the weakest step that found something sure.
+    #: How many steps in a row have found no prefix that is surely real.
+    unsure_steps: int = 0
+    #: The share that stands out in even the weakest step that had something real.
     detectable: float = 0.0
 
     def __post_init__(self) -> None:
@@ -93,14 +95,16 @@ class Search:
 
     @property
     def done(self) -> bool:
-        has_work = self.growing or (self.verify and self.complete)
-        return self.start >= self.stop or not has_work
+        return self.start >= self.stop or not (self.growing or self.verify)
 
     def step(self) -> tuple[Domain, int, int]:
         """Return the next step's domain and the range of tickets that answer it."""
         domain: Domain
         if self.weights is None:
             domain, part = Lengths(self.spelling), _LENGTHS_PART
+        elif not self.growing and not self.complete:
+            # Nothing is left to measure, but the result must say among how many.
+            domain, part = Lengths(self.spelling), 1.0
         else:
             growing, complete = (
                 list(map(bytes.fromhex, keys)) for keys in (self.growing, self.complete)
@@ -132,6 +136,9 @@ class Search:
             self._measure_complete(domain, evidence)
             if domain.growing:
                 self._extend(domain, evidence)
+        elif domain.growing and not self.unsure_steps:
+            # Nobody answered, so a string of any share may have been lost here.
+            self.detectable = 1.0
 
     def candidates(self, count: int) -> list[bytes]:
         """Return the ``count`` most promising complete keys."""
@@ -179,7 +186,7 @@ class Search:
         strongest = strongest[strongest < extensions]
         sure_z = -special.ndtri(_SURE_RATE / extensions)
         sure = strongest[evidence.z_scores(strongest) > sure_z]
-        if sure.size or not self.detectable:
+        if sure.size or not self.unsure_steps:
             self.detectable = max(self.detectable, evidence.detectable(_SURE_RATE))
         self.alphabet = (
             np.union1d(self.alphabet, [sure & 0xFF, (sure >> 8) & 0xFF])
@@ -202,12 +209,11 @@ class Search:
             elif len(complete) < _MOST_COMPLETE:
                 complete[key.hex()] = [float(scores[place]), 0.0, 0.0]
         self.complete |= complete
-        # Noise begets noise for ever, so two steps with nothing sure end the search.
-        if surely_growing or self.was_sure:
-            self.growing = (surely_growing + maybe_growing)[
-                : _room(len(surely_growing))
-            ]
-        self.was_sure = bool(surely_growing)
+        # Noise begets noise for ever, so a few steps with nothing sure end the search.
+        self.unsure_steps = 0 if surely_growing else self.unsure_steps + 1
+        if self.unsure_steps < _MOST_UNSURE_STEPS:
+            room = _room(len(surely_growing))
+            self.growing = (surely_growing + maybe_growing)[:room]
 
     def _contenders(
         self, domain: Prefixes, evidence: Evidence, strongest: NDArray[np.int64]

@@ -9,6 +9,7 @@ from flower_cp.errors import InputError, check_choice, check_number, check_whole
 from flower_cp.files import PathLike, check_writable
 from flower_cp.mechanisms.catalog import make_mechanism
 from flower_cp.mechanisms.mechanism import Mechanism, check_epsilon
+from flower_cp.prefixes import HashedKeys
 from flower_cp.recovery.decode import check_rate
 
 
@@ -73,6 +74,11 @@ class Settings:
             check_whole("seed", self.seed, 0, 2**64 - 1)
         if self.output is not None:
             check_writable("output", self.output)
+
+    def rate_for(self, domain: Domain) -> float:
+        """Return the false discovery rate to decode ``domain`` at."""
+        # An invented string misleads more than a listed item that nobody holds.
+        return self.false_discovery_rate / (4 if isinstance(domain, HashedKeys) else 1)
 
     def mechanism_for(self, domain: Domain, seed: int) -> Mechanism:
         if not isinstance(domain, Domain):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from flower_cp.database import Database, Format, StorageError
 from flower_cp.files import PathLike
 from flower_cp.mechanisms.sketch import Sketch
+from flower_cp.strategy.alerts import SIDE
 from flower_cp.wire.codec import decode_sketch, encode_sketch
 
 # Every blob is compressed, so zlib's checksum shows a changed byte. SQLite would not.
@@ -34,7 +35,7 @@ class Checkpoint:
     step: int
     #: Whatever JSON can hold. "round" is the number of rounds published.
     values: dict[str, Any]
-    sides: NDArray[np.int8]
+    sides: NDArray[np.int16]
 
 
 class Store:
@@ -57,7 +58,7 @@ class Store:
                 return fresh, []
         try:
             step, settings, values = json.loads(zlib.decompress(row[2]))
-            sides = np.frombuffer(zlib.decompress(row[3]), np.int8).copy()
+            sides = np.frombuffer(zlib.decompress(row[3]), SIDE).copy()
             window = [decode_sketch(zlib.decompress(s)) for s in sketches.values()]
             for result in results.values():
                 zlib.decompress(result)

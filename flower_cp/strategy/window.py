@@ -11,7 +11,7 @@ from flower_cp.mechanisms.sketch import Sketch
 from flower_cp.prefixes import HashedKeys
 from flower_cp.recovery.decode import decode
 from flower_cp.recovery.estimate import Estimate
-from flower_cp.strategy.alerts import Tracker
+from flower_cp.strategy.alerts import SIDE, Tracker
 from flower_cp.strategy.results import gated
 from flower_cp.strategy.schedule import Schedule
 from flower_cp.strategy.settings import Settings
@@ -39,7 +39,7 @@ class Window:
     ) -> None:
         self.domain, self._schedule, self._settings = domain, schedule, settings
         self.sketches: deque[Sketch] = deque(maxlen=length)
-        sides = np.zeros(domain.listed_size, dtype=np.int8)
+        sides = np.zeros(domain.listed_size, dtype=SIDE)
         self.tracker = Tracker(threshold, length, schedule.memoized, sides)
         self.found: list[int] = []
         self._pooled: Estimate | None = None
@@ -87,7 +87,7 @@ class Window:
                 # Repeated answers are worth no more than one round's: average them.
                 mean: Any = total.counts / np.count_nonzero(users)
                 total = Sketch(total.mechanism, mean)
-            rate = self._settings.false_discovery_rate
+            rate = self._settings.rate_for(self.domain)
             return decode(total, domain=self.domain, false_discovery_rate=rate)
 
         distinct = self._schedule.distinct_users(users)
