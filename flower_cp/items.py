@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flower_cp.errors import InputError
+from flower_cp.limits import MAX_ITEM_BYTES
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def text_of(item: object) -> str:
     """Return the NFC text of one item, or "" if it is no item."""
     try:
         if isinstance(item, str):
-            return unicodedata.normalize("NFC", item)
+            return normalized(item)
         if isinstance(item, _Binary):
             return text_of(bytes(item).decode("utf-8", "replace"))
         if isinstance(item, _Number) and not isinstance(item, np.timedelta64):
@@ -104,6 +105,11 @@ def text_of(item: object) -> str:
         # NaN, infinity, or a subclass with ideas of its own.
         pass
     return ""
+
+
+def normalized(text: str) -> str:
+    """Return ``text`` in NFC, unless it is so long that the time taken could show."""
+    return text if len(text) > MAX_ITEM_BYTES else unicodedata.normalize("NFC", text)
 
 
 def integer_of(text: str, limit: int) -> int:

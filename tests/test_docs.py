@@ -14,7 +14,7 @@ import typer
 from flower_cp.cli import main
 from flower_cp.cli.commands import app
 from flower_cp.strategy.settings import Options
-from tests.realdata import flights_path
+from simulations.common.realdata import flights_path
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

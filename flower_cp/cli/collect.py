@@ -67,7 +67,7 @@ def discover(
 
 
 def _users_of(table: Table, run: options.Run) -> Population:
-    return Population(*table.users(rng=federation.generator(run, 0)), run.nodes)
+    return Population(*table.users(), run.nodes)
 
 
 def _collect(
@@ -77,7 +77,7 @@ def _collect(
     rounds: int,
     output: options.Output,
 ) -> None:
-    grid = federation.grid_of(lambda _: population, run, federation.generator(run, 1))
+    grid = federation.grid_of(lambda _: population, run, federation.generator(run))
     with terminal.progress_bar("Collecting"):
         strategy.start(grid, num_rounds=rounds)
     if (estimate := strategy.estimate) is None:

@@ -97,9 +97,11 @@ def domain_for(table: Table, public: Domain | None) -> Domain:
     return public
 
 
-def generator(run: options.Run, *purpose: int) -> np.random.Generator | None:
+def generator(run: options.Run, rounds_done: int = 0) -> np.random.Generator | None:
     """Return noise that repeats under --seed, or None for the operating system's."""
-    return None if run.seed is None else np.random.default_rng([run.seed, *purpose])
+    return (
+        None if run.seed is None else np.random.default_rng([run.seed, 1 + rounds_done])
+    )
 
 
 def grid_of(

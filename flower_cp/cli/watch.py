@@ -72,14 +72,13 @@ def monitor(
 
     @lru_cache(maxsize=1)
     def population(period: int) -> Population:
-        rng = federation.generator(run, 0, period)
-        return Population(*table.users(table.periods[period], rng), run.nodes)
+        return Population(*table.users(table.periods[period]), run.nodes)
 
     with tempfile.TemporaryDirectory() as scratch:
         # A resumed monitor asks its last query again, which only ledgers make free.
         ledger = f"{watch.state}.ledger" if watch.state else None
         ledger = ledger or (os.path.join(scratch, "ledger") if needs_ids else None)
-        rng = federation.generator(run, 1, len(history))
+        rng = federation.generator(run, len(history))
         grid = federation.grid_of(population, run, rng, watch.budget, ledger)
         strategy.start(grid, num_rounds=len(table.periods))
     printer.finish()

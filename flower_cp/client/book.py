@@ -8,6 +8,8 @@ from flwr.app import ConfigRecord, Context
 
 from flower_cp.wire.model import RECORD
 
+_SEARCHES_AT_ONCE = 4
+
 
 class Entry(NamedTuple):
     """One answered query. Amounts of epsilon are decimal text, so sums are exact."""
@@ -62,4 +64,11 @@ class RunBook:
 
     def append(self, entry: Entry, kept: Kept) -> None:
         self._pages[entry.collection] = [json.dumps(entry).encode(), *kept]
+        # A search that was given up would hold its copy of the items for the whole run.
+        for older in self.entries[:-_SEARCHES_AT_ONCE]:
+            if older.collection != entry.collection:
+                self._pages[older.collection] = [
+                    *self._pages[older.collection][:2],
+                    b"",
+                ]
         self._state[RECORD] = ConfigRecord(self._pages)

@@ -186,7 +186,7 @@ class CPClient:
             return roster, b""
         if turn.needs_ids or under_way:
             raise RefusedError(Refusal.NEEDS_USER_IDS)
-        snapshot = roster.freeze()
+        snapshot = roster.freeze(self._rng)
         return Roster.thaw(snapshot), snapshot
 
 

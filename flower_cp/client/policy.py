@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
+from flower_cp.config_keys import match_key
 from flower_cp.errors import InputError, check_number
 from flower_cp.files import PathLike
 from flower_cp.mechanisms.mechanism import check_epsilon
@@ -80,18 +81,11 @@ def configured(policy: Policy, node_config: Mapping[str, Any]) -> Policy:
 
 @lru_cache(maxsize=256)
 def _field_of(key: str) -> str | None:
-    from difflib import get_close_matches
-
-    name = key.lower().replace("-", "_")
-    fields = [field.name for field in dataclasses.fields(Policy)]
-    if name in fields:
+    fields = tuple(field.name for field in dataclasses.fields(Policy))
+    if name := match_key(key, fields):
         return name
-    # A misspelt limit would otherwise be no limit.
-    if meant := get_close_matches(name, fields, 1, 0.8):
-        right = meant[0].replace("_", "-")
-        raise InputError(f"The node config key {key!r} is unknown: write {right!r}.")
     # These may belong to another part of the app, so they are no cause to refuse.
-    if not _LIMIT_WORDS.isdisjoint(name.split("_")):
+    if not _LIMIT_WORDS.isdisjoint(key.lower().replace("-", "_").split("_")):
         _log.warning(
             "The node config key %r sets no privacy limit. Those that do: %s.",
             key,

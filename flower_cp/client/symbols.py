@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from flower_cp.client.users import Roster
+from flower_cp.client.users import MEMOIZED_NOISE, MEMOIZED_ROWS, Roster
 from flower_cp.domains import Domain
 from flower_cp.mechanisms.entropy import random_order
 from flower_cp.mechanisms.mechanism import Mechanism
@@ -36,14 +36,14 @@ def _memoized(
 ) -> NDArray[np.int64]:
     """Answer from each user's lasting row, and lasting noise for each true bit."""
     row_count = mechanism.shape[0]
-    row_words, coins = roster.draws(secret, 1)
+    row_words, coins = roster.draws(secret, MEMOIZED_ROWS)
     rows = (row_words % np.uint64(row_count)).astype(np.int64)
     # No item counts as a lasting random bit. A third answer would cost a third epsilon.
     stand_in = (coins & np.uint64(1)).astype(np.int64)
     bits = np.where(
         mechanism.holds(columns), mechanism.buckets(columns, rows), stand_in
     )
-    if_zero, if_one = roster.draws(secret, 2)
+    if_zero, if_one = roster.draws(secret, MEMOIZED_NOISE)
     everyone = np.ones(len(bits), dtype=bool)
     answers = mechanism.randomizer.respond(
         bits, everyone, np.where(bits, if_one, if_zero)

@@ -18,7 +18,11 @@ from flower_cp.items import (
     integer_of,
     utf8,
 )
+from flower_cp.mechanisms.entropy import random_order
 from flower_cp.wire.model import TICKETS, Turn
+
+# What a draw is for. Stored secrets depend on these numbers.
+_SLOTS, MEMOIZED_ROWS, MEMOIZED_NOISE, _TICKETS = 0, 1, 2, 2**32
 
 
 @dataclass(frozen=True)
@@ -67,9 +71,10 @@ class Roster:
         items = CodedText(json.loads(values), np.frombuffer(codes, "<i4"))
         return cls(items, np.arange(len(items), dtype=np.uint64))
 
-    def freeze(self) -> bytes:
+    def freeze(self, rng: np.random.Generator | None) -> bytes:
         """Save users without ids, so that reordered data gives nobody two turns."""
-        text = as_text(self.items)
+        # In a sorted file, one user's item would decide many others' places.
+        text = as_text(self.items)[random_order(len(self.items), rng)]
         return (
             json.dumps(text.values).encode()
             + b"\n"
@@ -78,12 +83,16 @@ class Roster:
 
     def due(self, turn: Turn, secret: bytes) -> Items:
         """Return the items of the users whose turn it is."""
-        if turn.rotation == 1 and not turn.partial:
-            return self.items
-        slots, tickets = self.draws(secret, 0)
-        tickets = tickets % np.uint64(TICKETS)
-        in_slot = slots % np.uint64(turn.rotation) == turn.period % turn.rotation
-        return self.items[in_slot & (tickets >= turn.start) & (tickets < turn.stop)]
+        chosen: NDArray[np.bool_] | None = None
+        if turn.rotation > 1:
+            slots = self.draws(secret, _SLOTS)[0] % np.uint64(turn.rotation)
+            chosen = slots == turn.period % turn.rotation
+        if turn.partial:
+            # A lasting ticket would let narrow turns follow one user through time.
+            tickets = self.draws(secret, _TICKETS + turn.period)[0] % np.uint64(TICKETS)
+            in_range = (tickets >= turn.start) & (tickets < turn.stop)
+            chosen = in_range if chosen is None else chosen & in_range
+        return self.items if chosen is None else self.items[chosen]
 
     def draws(self, secret: bytes, purpose: int) -> NDArray[np.uint64]:
         """Return shape (2, users): random words fixed by the secret, id and purpose."""

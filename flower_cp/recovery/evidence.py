@@ -45,8 +45,8 @@ class Evidence:
         shared = max(self.below, self.above) ** 2
         return np.asarray(np.sqrt(self.null_variance(items) + own + shared))
 
-    def strongest(self, count: int, above: float = np.inf) -> Indices:
-        """Return about ``count`` items of highest z-score, and all past ``above``."""
+    def strongest(self, count: int) -> Indices:
+        """Return about ``count`` items of highest z-score."""
         uniform = np.ndim(self.variance) == 0
         ranks = self.shares if uniform else self.shares / np.sqrt(self.variance)
         if count >= len(ranks):
@@ -55,9 +55,8 @@ class Evidence:
         sample = ranks[:: max(1, min(count // 32, 61)) | 1]
         place = max(1, count * len(sample) // len(ranks))
         cut = np.partition(sample, -place)[-place]
-        passing = above * (np.sqrt(self.variance) if uniform else 1)
-        chosen = np.flatnonzero(ranks >= min(cut, passing))
-        if len(chosen) <= 4 * count or passing <= cut:
+        chosen = np.flatnonzero(ranks >= cut)
+        if len(chosen) <= 4 * count:
             return chosen
         # With a handful of users, much of the domain ties.
         higher = ranks[chosen] > cut

@@ -41,12 +41,15 @@ def gather_evidence(system: System) -> Evidence:
         admitted, postponed = _admit(system, evidence, support, room)
         new = np.setdiff1d(admitted, support)
         gain = _crosstalk_from(system, evidence, np.union1d(new, postponed))
-        if not new.size or gain < _NEGLIGIBLE:
+        # Left unfitted, a candidate loses share to the columns that a band confuses it
+        # with, as the bands are cleared of unlisted items.
+        if not new.size or (gain < _NEGLIGIBLE and not system.hashed):
             break
         support, values = admitted, evidence.shares[admitted].astype(np.float64)
         # Errors in the fitted shares cause crosstalk in turn, but often far too little
         # to pay for a Gram matrix.
-        if gain * len(support) * system.local_crosstalk > _NEGLIGIBLE / 4:
+        errors = gain * len(support) * system.local_crosstalk
+        if system.hashed or errors > _NEGLIGIBLE / 4:
             values = solve(system.gram(support), raw[support].astype(np.float64))
         del evidence
         evidence = evidence_of(system, raw, support, values)

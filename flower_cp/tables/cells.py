@@ -1,12 +1,13 @@
 """Clean columns of text, and hold them with each distinct value once."""
 
-import unicodedata
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+from flower_cp.items import normalized
 
 _PADDING = " \t\r\n\0\xa0\u3000"
 # Text wholly of Latin, Cyrillic, Han and Hangul letters is in NFC already.
@@ -26,7 +27,7 @@ def clean(cells: pa.Array) -> pa.Array:
     # Arrow's own utf8_normalize does not compose in every supported version.
     suspect = pc.match_substring_regex(cells, _MAYBE_NOT_NFC)
     coded = cells.filter(suspect).dictionary_encode()
-    normal = [unicodedata.normalize("NFC", t) for t in coded.dictionary.to_pylist()]
+    normal = list(map(normalized, coded.dictionary.to_pylist()))
     replacements = pa.array(normal, pa.string()).take(coded.indices)
     return pc.replace_with_mask(cells, suspect, replacements)
 

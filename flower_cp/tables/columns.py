@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
@@ -15,6 +15,14 @@ ITEM, COUNT, USER, TIME = "--column", "--count-column", "--user-column", "--time
 Wanted: TypeAlias = Mapping[str, str | None]
 #: Some rows of a file, as an array of strings for each option in use.
 Batch: TypeAlias = dict[str, pa.Array]
+
+
+class Manner(NamedTuple):
+    """How a file is read, beyond its columns. `read_table` describes the fields."""
+
+    encoding: str | None
+    forgiving: bool = False
+    keep_header: bool = False
 
 
 def fold(name: str) -> str:

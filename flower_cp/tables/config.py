@@ -3,21 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
+from flower_cp.config_keys import match_key
 from flower_cp.errors import InputError
 from flower_cp.tables.reader import read_table
 from flower_cp.tables.table import Table
 
-KEYS = (
-    *("column", "count-column", "user-column", "time-column"),
-    *("period", "date-order", "thousands", "encoding"),
+_KEYS = (
+    *("data", "column", "count_column", "user_column", "time_column"),
+    *("period", "date_order", "thousands", "encoding"),
 )
 
 
 def read_configured(config: Mapping[str, object]) -> Table:
-    """Read the file under "data", with the options under ``KEYS``. "" is unset."""
-    if not config.get("data"):
-        raise InputError("The config names no file: set data to its absolute path.")
+    """Read the file under "data" as a node must, with the options beside it."""
     options: dict[str, Any] = {
-        key.replace("-", "_"): str(config[key]) for key in KEYS if config.get(key)
+        name: str(value)
+        for key, value in config.items()
+        if (name := match_key(key, _KEYS)) and value != ""
     }
-    return read_table(str(config["data"]), blank_overlong=True, **options)
+    if "data" not in options:
+        raise InputError("The config names no file: set data to its absolute path.")
+    return read_table(options.pop("data"), forgiving=True, **options)

@@ -12,27 +12,28 @@ from pyarrow import csv
 from flower_cp.errors import InputError
 from flower_cp.limits import MAX_ROW_BYTES
 from flower_cp.tables.cells import trim
-from flower_cp.tables.columns import Batch, Wanted, find_columns
+from flower_cp.tables.columns import Batch, Manner, Wanted, find_columns
 from flower_cp.tables.layout import Layout, find_layout
 from flower_cp.tables.messages import quoted, reason
 from flower_cp.tables.text import Block
 
 
 def read_delimited(
-    first: Block, others: Iterable[Block], wanted: Wanted, keep_header: bool
+    first: Block, others: Iterable[Block], wanted: Wanted, manner: Manner
 ) -> Iterator[Batch]:
     """Yield the wanted columns, leaving out rows that are wholly empty."""
-    layout = find_layout(first.data.decode(), wanted)
+    layout = find_layout(first.data.decode(), wanted, manner.forgiving)
     positions = find_columns(layout.names, wanted)
     needed = sorted({str(position) for position in positions.values()})
-    skipped = layout.lines - keep_header
+    skipped = layout.lines - manner.keep_header
     body = Block(first.data.split(b"\n", skipped)[-1], first.line + skipped)
     for block in _whole_rows(chain([body], others), layout.delimiter):
         table = _parse(block, layout, needed)
         filled = _filled(table)
         if len(layout.names) == 1:
             # Empty lines are gone by now, so a cell of no length was a quoted "".
-            filled = pc.or_(filled, pc.equal(table[0], ""))
+            quoted_empty = pc.equal(table[0], "")
+            filled = pc.or_(pc.or_(filled, quoted_empty), manner.forgiving)
         elif not pc.all(filled).as_py():
             # Only the other columns can tell an empty cell from an empty row.
             filled = _filled(_parse(block, layout, []))

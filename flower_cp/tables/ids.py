@@ -4,6 +4,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from flower_cp.mechanisms.public import mix
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -31,12 +33,5 @@ def hash_ids(cells: pa.Array) -> NDArray[np.uint64]:
     words[ends - 1] &= ~np.uint64(0) >> (8 * (-lengths % 8)).astype(np.uint64)
 
     salts = (positions + 1).astype(np.uint64) * _GOLDEN
-    sums = np.add.reduceat(_mix(_mix(words) + salts), starts)
-    return _mix(sums + lengths.astype(np.uint64))
-
-
-def _mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """Scramble words one to one, with the finaliser of SplitMix64."""
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    sums = np.add.reduceat(mix(mix(words) + salts), starts)
+    return mix(sums + lengths.astype(np.uint64))

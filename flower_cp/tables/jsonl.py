@@ -1,6 +1,7 @@
 """Read the rows of JSON Lines files."""
 
 import json
+import logging
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -11,11 +12,14 @@ import pyarrow.compute as pc
 import pyarrow.json as arrow_json
 
 from flower_cp.errors import InputError
-from flower_cp.tables.columns import Batch, Wanted, find_columns
+from flower_cp.tables.columns import ITEM, Batch, Manner, Wanted, find_columns, fold
 from flower_cp.tables.messages import quoted, reason
 from flower_cp.tables.text import Block
 
+_log = logging.getLogger("flwr.flower_cp.node")
 _NOT_AN_OBJECT = re.compile(rb"\n[ \t]*[^{\s]")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_CONSTANTS = {"Infinity": "Infinity", "-Infinity": "-Infinity"}
 _BARE_VALUE = r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|-?Infinity"
 
 
@@ -25,19 +29,26 @@ def looks_like_json(sample: str) -> bool:
 
 
 def read_json_lines(
-    first: Block, others: Iterable[Block], wanted: Wanted
+    first: Block, others: Iterable[Block], wanted: Wanted, manner: Manner
 ) -> Iterator[Batch]:
     """Yield the wanted keys' values as text; a missing key gives null."""
     names = list(dict.fromkeys(key for _, row in _objects(first) for key in row))
+    item = wanted[ITEM]
+    if manner.forgiving and item is not None and fold(item) not in map(fold, names):
+        # On a device, the one user may simply have no item.
+        _log.warning(
+            "No row so far has the key %s, so those users have no item.", quoted(item)
+        )
+        names.append(item)
     keys = {option: names[at] for option, at in find_columns(names, wanted).items()}
     needed = sorted(set(keys.values()))
     for block in chain([first], others):
         if block.data.strip():
-            table = _parse(block, needed)
+            table = _parse(block, needed, manner.forgiving)
             yield {option: table[key].combine_chunks() for option, key in keys.items()}
 
 
-def _parse(block: Block, keys: list[str]) -> pa.Table:
+def _parse(block: Block, keys: list[str], forgiving: bool) -> pa.Table:
     try:
         if _NOT_AN_OBJECT.search(b"\n" + block.data):
             raise pa.ArrowInvalid("a line is not an object")
@@ -46,6 +57,10 @@ def _parse(block: Block, keys: list[str]) -> pa.Table:
         except pa.ArrowInvalid:
             return _parse_strings(_quote_values(block.data, keys), keys)
     except (pa.ArrowInvalid, UnicodeError) as error:
+        if forgiving:
+            rows = [row for _, row in _objects(block)]
+            cells = {key: [_as_text(row.get(key)) for row in rows] for key in keys}
+            return pa.table(cells, pa.schema(dict.fromkeys(keys, pa.string())))
         # Arrow does not say on which line, so look for the fault the slow way.
         for line, row in _objects(block):
             for key in keys:
@@ -57,6 +72,14 @@ def _parse(block: Block, keys: list[str]) -> pa.Table:
         raise InputError(
             f"the JSON cannot be read ({reason(error)}); export it again"
         ) from None
+
+
+def _as_text(value: object) -> str:
+    """Return what Arrow makes of a usable value, and "" for any other."""
+    if isinstance(value, bool):
+        return json.dumps(value)
+    usable = isinstance(value, str) and not _SURROGATE.search(value)
+    return str(value) if usable else ""
 
 
 def _parse_strings(data: bytes, keys: list[str]) -> pa.Table:
@@ -95,7 +118,9 @@ def _objects(block: Block) -> Iterator[tuple[int, dict[str, Any]]]:
         if not text.strip():
             continue
         try:
-            row = json.loads(text, parse_int=str)
+            row = json.loads(
+                text, parse_int=str, parse_float=str, parse_constant=_CONSTANTS.get
+            )
         except (ValueError, RecursionError):
             row = None
         if not isinstance(row, dict):

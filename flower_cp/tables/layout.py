@@ -56,7 +56,7 @@ def looks_like_table(sample: str) -> bool:
     return False
 
 
-def find_layout(sample: str, wanted: Wanted) -> Layout:
+def find_layout(sample: str, wanted: Wanted, forgiving: bool) -> Layout:
     """Return the layout of the table that begins with `sample`."""
     names = {fold(name) for name in wanted.values() if name is not None}
     if stated := _SEP_LINE.match(sample):
@@ -65,6 +65,11 @@ def find_layout(sample: str, wanted: Wanted) -> Layout:
     trials = [
         _try_delimiter(sample, mark, names) for mark in _NO_DELIMITER + _DELIMITERS
     ]
+    named = [trial for trial in trials if trial[0][0] == 1]
+    if forgiving and named:
+        # Else an item that holds the column's name could pass for the header.
+        first = min(layout.lines for _, layout in named)
+        trials = [trial for trial in named if trial[1].lines == first]
     return max(trials, key=lambda trial: trial[0])[1]
 
 

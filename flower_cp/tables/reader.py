@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from flower_cp.errors import InputError
 from flower_cp.limits import MAX_ITEM_BYTES, MAX_USERS_PER_NODE
 from flower_cp.tables.cells import Coded, Coder, clean
-from flower_cp.tables.columns import COUNT, ITEM, TIME, USER, Batch, Wanted
+from flower_cp.tables.columns import COUNT, ITEM, TIME, USER, Batch, Manner, Wanted
 from flower_cp.tables.counts import parse_counts
 from flower_cp.tables.formats import read_batches
 from flower_cp.tables.ids import hash_ids
@@ -31,7 +31,7 @@ def read_table(
     date_order: str | None = None,
     thousands: str | None = None,
     encoding: str | None = None,
-    blank_overlong: bool = False,
+    forgiving: bool = False,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> Table:
     """Read users' items from CSV, TSV, JSON Lines, Parquet or a plain list.
@@ -56,9 +56,9 @@ def read_table(
         Settles counts such as 1.000.
     encoding : str, optional
         The text encoding, where it cannot be told. A byte-order mark overrides it.
-    blank_overlong : bool
-        Take an item past the length limit as no item. A node must: its refusal would
-        otherwise show something of one user's item.
+    forgiving : bool
+        Take an unusable item as a user with no item, where it would else be an error
+        or an empty row. A node must: a refusal or a count would show that item.
     progress : callable, optional
         Called now and then with the bytes read so far and the size of the file.
 
@@ -83,10 +83,8 @@ def read_table(
 
     items, amounts, times = Coder(), Coder(), TimeColumn(period, date_order)
     hashes = [np.empty(0, np.uint64)]
-    with open_source(source) as opened:
-        for batch in _clean_batches(
-            opened, wanted, encoding, blank_overlong=blank_overlong
-        ):
+    with open_source(source, forgiving) as opened:
+        for batch in _clean_batches(opened, wanted, Manner(encoding, forgiving)):
             items.add(batch[ITEM])
             if COUNT in batch:
                 amounts.add(batch[COUNT])
@@ -126,28 +124,19 @@ def read_candidates(
     items = Coder()
     with open_source(source) as opened:
         # A list saved as CSV may have no header, and a spare candidate does no harm.
-        headless = column is None
-        for batch in _clean_batches(
-            opened, {ITEM: column}, encoding, keep_header=headless
-        ):
+        manner = Manner(encoding, keep_header=column is None)
+        for batch in _clean_batches(opened, {ITEM: column}, manner):
             items.add(batch[ITEM])
     return [value for value in items.finish().values.to_pylist() if value]
 
 
-def _clean_batches(
-    source: Source,
-    wanted: Wanted,
-    encoding: str | None,
-    *,
-    keep_header: bool = False,
-    blank_overlong: bool = False,
-) -> Iterator[Batch]:
+def _clean_batches(source: Source, wanted: Wanted, manner: Manner) -> Iterator[Batch]:
     rows = 0
-    for raw in read_batches(source, wanted, encoding, keep_header):
+    for raw in read_batches(source, wanted, manner):
         batch = {option: clean(cells) for option, cells in raw.items()}
         items = batch[ITEM]
         too_long = pc.greater(pc.binary_length(items), MAX_ITEM_BYTES)
-        if blank_overlong:
+        if manner.forgiving:
             batch[ITEM] = pc.if_else(too_long, "", items)
         elif (at := pc.index(too_long, True).as_py()) >= 0:
             raise InputError(

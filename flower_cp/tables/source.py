@@ -51,7 +51,7 @@ class Source:
 
 
 @contextmanager
-def open_source(source: str | Path) -> Iterator[Source]:
+def open_source(source: str | Path, forgiving: bool = False) -> Iterator[Source]:
     """Open `source`, and put its name in front of any error in reading it."""
     name = "standard input" if source == "-" else repr(str(source))
     try:
@@ -59,7 +59,12 @@ def open_source(source: str | Path) -> Iterator[Source]:
             stored = _open_seekable(source, stack)
             size = stored.seek(0, io.SEEK_END)
             stored.seek(0)
-            content, suffix = _unpack(stored, PurePath(source), stack)
+            path = PurePath(source)
+            # A list starts with a user's item, which may look like any magic number.
+            plain = forgiving and path.suffix.lower() == ".txt"
+            content, suffix = (
+                (stored, ".txt") if plain else _unpack(stored, path, stack)
+            )
             yield Source(content, suffix, stored, size)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None

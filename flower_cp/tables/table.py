@@ -42,7 +42,7 @@ class Table:
             self._rows = dict(zip(self.periods, groups, strict=True))
 
     def users(
-        self, period: str | None = None, rng: np.random.Generator | None = None
+        self, period: str | None = None
     ) -> tuple[CodedText, NDArray[np.uint64] | None]:
         """Return one item for each user.
 
@@ -50,8 +50,6 @@ class Table:
         ----------
         period : str, optional
             One of `periods`. The default is the whole file.
-        rng : numpy.random.Generator, optional
-            Draws one row for each user who has several, in proportion to the counts.
 
         Returns
         -------
@@ -72,23 +70,28 @@ class Table:
             repeats = 1 if counts is None else counts
             return CodedText(self.values, np.repeat(codes, repeats)), None
         ids = self._ids[rows]
-        chosen = _one_row_each(ids, counts, np.random.default_rng(rng))
+        chosen = _one_row_each(ids, codes, counts)
         return CodedText(self.values, codes[chosen]), ids[chosen]
 
 
 def _one_row_each(
-    ids: NDArray[np.uint64], counts: NDArray[np.int32] | None, rng: np.random.Generator
+    ids: NDArray[np.uint64], codes: NDArray[np.int32], counts: NDArray[np.int32] | None
 ) -> NDArray[np.intp]:
-    # A stable sort, so that a seed draws the same rows on every processor.
-    order = np.argsort(ids, kind="stable")
+    """Pick among each user's rows by their hashed id, in proportion to the counts.
+
+    The same rows always give the same item. A fresh draw would make a memoized answer
+    flicker, which shows that the user holds several items.
+    """
+    order = np.lexsort((codes, ids))
     if counts is not None:
         order = order[counts[order] > 0]
     if not len(order):
         return order
     ids = ids[order]
     edges = np.flatnonzero(np.concatenate([[True], ids[1:] != ids[:-1], [True]]))
+    fractions = (ids[edges[:-1]] >> np.uint64(32)) / 2**32
     if counts is None:
-        return order[rng.integers(edges[:-1], edges[1:])]
+        return order.take(edges[:-1] + (fractions * np.diff(edges)).astype(np.int64))
     totals = np.concatenate([[0], np.cumsum(counts[order], dtype=np.int64)])
-    draws = rng.integers(totals[edges[:-1]], totals[edges[1:]])
-    return order[np.searchsorted(totals, draws, side="right") - 1]
+    draws = totals[edges[:-1]] + (fractions * np.diff(totals[edges])).astype(np.int64)
+    return np.asarray(order[np.searchsorted(totals, draws, side="right") - 1])

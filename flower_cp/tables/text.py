@@ -8,6 +8,7 @@ from typing import IO, NamedTuple
 
 from flower_cp.errors import InputError
 from flower_cp.limits import MAX_ROW_BYTES
+from flower_cp.tables.columns import Manner
 from flower_cp.tables.messages import quoted
 from flower_cp.tables.source import peek
 from flower_cp.tables.western import WesternCheck
@@ -36,9 +37,9 @@ class Block(NamedTuple):
     line: int
 
 
-def read_blocks(stream: IO[bytes], encoding: str | None) -> Iterator[Block]:
+def read_blocks(stream: IO[bytes], manner: Manner) -> Iterator[Block]:
     """Yield the text of `stream`, detecting its encoding unless one is given."""
-    decoder = _Decoder(peek(stream, 4096), encoding)
+    decoder = _Decoder(peek(stream, 4096), manner.encoding, manner.forgiving)
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     line, rest, final = 1, b"", False
     while not final:
@@ -72,7 +73,7 @@ def read_blocks(stream: IO[bytes], encoding: str | None) -> Iterator[Block]:
 class _Decoder:
     """Decodes as marked or as told, or else as UTF-8, falling back to cp1252."""
 
-    def __init__(self, head: bytes, encoding: str | None) -> None:
+    def __init__(self, head: bytes, encoding: str | None, forgiving: bool) -> None:
         marked = next((_MARKS[mark] for mark in _MARKS if head.startswith(mark)), None)
         known = marked or (_checked(encoding) if encoding else None)
         if known is None or (known == "utf-16" and not marked):
@@ -85,7 +86,8 @@ class _Decoder:
         self._undecided = known is None
         self._western: WesternCheck | None = None
         self.tried = known or "utf-8"
-        self._decoder = codecs.getincrementaldecoder(self.tried)()
+        errors = "replace" if forgiving and known else "strict"
+        self._decoder = codecs.getincrementaldecoder(self.tried)(errors)
 
     def decode(self, raw: bytes, final: bool) -> str:
         try:

@@ -1,7 +1,8 @@
 """Domains on the wire: a short description, and the list that may go with it."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
+from unicodedata import is_normalized
 
 import numpy as np
 
@@ -85,10 +86,7 @@ def _rebuild(spec: DomainSpec, size: int, entries: bytes | None) -> Domain:
         if spec.kind == pb.Domain.INTEGERS:
             return Integers(size)
         if spec.kind == pb.Domain.VOCABULARY:
-            text = tuple(map(bytes.decode, _decode_entries(entries)))
-            vocabulary = Vocabulary(text)
-            require(tuple(vocabulary.items) == text, "an entry is not in NFC")
-            return vocabulary
+            return Vocabulary(_normal_text(_decode_entries(entries)))
         if spec.kind == pb.Domain.HASHED_TEXT:
             return HashedText(bits=size.bit_length() - 1)
         spelling = Spelling.checked(spec.max_bytes, spec.ids)
@@ -107,6 +105,15 @@ def _rebuild(spec: DomainSpec, size: int, entries: bytes | None) -> Domain:
         raise WireError(
             "Invalid message: the domain is invalid or past a limit."
         ) from None
+
+
+def _normal_text(entries: list[bytes]) -> list[str]:
+    # Normalizing can take quadratic time, so entries are checked instead.
+    longest = max(map(len, entries), default=0)
+    require(longest <= limits.MAX_ITEM_BYTES, "an entry is too long")
+    text = list(map(bytes.decode, entries))
+    require(all(map(partial(is_normalized, "NFC"), text)), "an entry is not in NFC")
+    return text
 
 
 def _decode_entries(data: bytes | None) -> list[bytes]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from flower_cp.tables import read_table
 from simulations.common.populations import Items, Population, shares_of
-from tests.realdata import english_words, flights_path
+from simulations.common.realdata import english_words, flights_path
 
 
 def english() -> tuple[list[str], Population]:

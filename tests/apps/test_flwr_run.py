@@ -7,7 +7,7 @@ tolerances here are over five standard errors.
 import pandas as pd
 import pytest
 
-from tests.realdata import flights_path
+from simulations.common.realdata import flights_path
 
 pytestmark = pytest.mark.xdist_group("flower")
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.realdata import flights_path
+from simulations.common.realdata import flights_path
 
 WEEKS = "monitor a.csv --column code --time-column week --seed 1 --epsilon 4 --nodes 2"
 

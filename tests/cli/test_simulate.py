@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.realdata import flights_path
+from simulations.common.realdata import flights_path
 
 # At epsilon 8 with 10,000 users, a share's standard error is under 0.005.
 EXACT = "--epsilon 8 --seed 1 --json"

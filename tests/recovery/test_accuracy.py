@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flower_cp as cp
-from tests.realdata import english_words, flights_path
+from simulations.common.realdata import english_words, flights_path
 from tests.recovery.trials import (
     collect,
     collect_many,

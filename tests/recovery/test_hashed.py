@@ -8,7 +8,7 @@ import flower_cp as cp
 from flower_cp.recovery.findings import find
 from flower_cp.recovery.pursuit import gather_evidence
 from flower_cp.recovery.system import System
-from tests.realdata import english_words
+from simulations.common.realdata import english_words
 from tests.recovery.trials import collect, draw, fresh, uniform, zipf
 
 WORDS = [f"word{number}" for number in range(10_000)]
@@ -80,3 +80,16 @@ def test_decoding_hashed_text_needs_candidates():
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="candidates"):
         cp.decode(collect(fresh(cp.HashedText(), 1.0, rng), [1], rng))
+
+
+@pytest.mark.parametrize("groups", [16, 64, 256])
+def test_a_hashed_candidate_keeps_its_share_with_few_groups(groups):
+    domain = cp.HashedText(["a", "b"], bits=16)
+    mechanism = cp.make_mechanism(domain, 4.0, groups=groups, seed=1)
+    items = domain.encode(["a"] * 15_000 + ["unlisted"] * 5000)
+    sketch = mechanism.aggregate(
+        mechanism.privatize(items, rng=np.random.default_rng(1))
+    )
+    (share,), (error,) = cp.decode(sketch, domain=domain).lookup(["a"])
+    assert share == pytest.approx(0.75, abs=4 * error)
+    assert error < 0.02

@@ -14,7 +14,7 @@ from flower_cp.items import CodedText
 from flower_cp.strategy import DiscoveryStrategy
 from flower_cp.wire import messages_pb2 as pb
 from flower_cp.wire.model import QUERY_KEY, RECORD, TICKETS
-from tests.realdata import english_words
+from simulations.common.realdata import english_words
 from tests.strategy.helpers import (
     assert_measures,
     holding,

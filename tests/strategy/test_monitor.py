@@ -16,7 +16,7 @@ from flower_cp.client import Users
 from flower_cp.items import CodedText
 from flower_cp.simulation import LocalGrid
 from flower_cp.strategy import MonitorStrategy, OpenText, collector, monitor
-from tests.realdata import flights_path
+from simulations.common.realdata import flights_path
 from tests.strategy.helpers import (
     assert_alerted_once,
     client,

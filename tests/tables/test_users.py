@@ -81,11 +81,11 @@ def test_a_user_reports_one_of_their_rows(options, shares, write):
     rows = [("", 6), ("x", 1), ("y", 0), ("x", 3)]
     text = "".join(f"{a},{n},{user}\n" for a, n in rows for user in range(users))
     table = read_table(write("a,n,u\n" + text), column="a", user_column="u", **options)
-    drawn, ids = table.users(rng=np.random.default_rng(1))
+    drawn, ids = table.users()
     assert len(drawn) == len(set(ids.tolist())) == users
     found = np.bincount(drawn.codes + 1, minlength=3) / users
     assert found == pytest.approx(shares, abs=0.03)
-    again, _ = table.users(rng=np.random.default_rng(1))
+    again, _ = table.users()
     assert np.array_equal(drawn.codes, again.codes)
 
 

@@ -1,4 +1,4 @@
-"""Real data for tests, read from the packages of the ``data`` extra."""
+"""Real data for tests and benchmarks, read from the packages of the ``data`` extra."""
 
 import gzip
 import json
