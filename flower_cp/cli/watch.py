@@ -42,8 +42,6 @@ def monitor(
         raise InputError(
             "--open-text finds its own items: leave out the domain options."
         )
-    if output.output is not None and output.output.lower().endswith(".csv"):
-        raise InputError("A monitor writes JSON Lines: give --output a .jsonl file.")
     open_text = OpenText(*spelling) if spelling else None
     public = public_domain(
         choice.candidates, choice.domain_size, choice.hashed, columns.column

@@ -45,7 +45,7 @@ MONITOR = "monitor a.csv --column code --time-column day"
         (f"{MONITOR} --date-order dmy --threshold 5", "threshold"),
         (f"{MONITOR} --date-order dmy --budget 1", "--budget"),
         (f"{MONITOR} --date-order dmy --state blank.csv", "blank.csv"),
-        (f"{MONITOR} --output out.csv", ".jsonl"),
+        (f"{MONITOR} --date-order dmy --output out.csv", ".jsonl"),
         ("plan --domain-size 10", "--users"),
         ("plan --domain-size 10 --share 2", "share"),
         ("audit --samples 1", "samples"),
