@@ -181,7 +181,9 @@ def fingerprint_of(entries: Iterable[bytes]) -> bytes:
 
 
 def _checked_text(items: Iterable[str]) -> tuple[str, ...]:
-    if isinstance(items, str | bytes) or not isinstance(items, Iterable):
+    # A data frame would give its column names.
+    flat = isinstance(items, Iterable) and getattr(items, "ndim", 1) == 1
+    if isinstance(items, str | bytes) or not flat:
         raise InputError("A vocabulary must be a list of strings, such as ['a', 'b'].")
     # A set has no order that two processes would agree on.
     listed = (

@@ -9,6 +9,7 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.serverapp import Grid
+from flwr.supercore.logger import update_console_handler
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
@@ -25,6 +26,11 @@ def in_simulation() -> bool:
     """
     engine = "flwr.simulation.ray_transport.ray_actor" in sys.modules
     return engine and bool(sys.modules["ray"].is_initialized())
+
+
+def colour_logs(wanted: bool) -> None:
+    """Turn the colour codes in Flower's log on or off."""
+    update_console_handler(colored=wanted)
 
 
 def add_query_handler(

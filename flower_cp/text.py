@@ -1,4 +1,4 @@
-"""Keeping users' text inert wherever it is shown."""
+"""Text for people to read, with users' own text kept inert."""
 
 import re
 
@@ -22,3 +22,8 @@ def spreadsheet_safe(text: str) -> str:
     so removing one leading apostrophe always gives the item back.
     """
     return f"'{text}" if _FORMULA.match(text) else text
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 item" or "2,000 items"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

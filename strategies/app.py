@@ -23,6 +23,7 @@ from flower_cp.simulation.population import EXAMPLE_DOMAIN_SIZE
 from flower_cp.strategy import CPStrategy, DiscoveryStrategy, MonitorStrategy, OpenText
 from flower_cp.tables import Table
 from flower_cp.tables.config import read_configured
+from flower_cp.text import printable
 
 SHARED_KEYS = (
     *("epsilon", "mechanism", "max-bits", "false-discovery-rate", "output"),
@@ -48,15 +49,29 @@ app = ServerApp()
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
-    config: Config = context.run_config
+    try:
+        run(grid, dict(context.run_config))
+    except InputError as error:
+        # Messages spell options as the command line does.
+        cause = printable(str(error).replace(" --", " "))
+        log.error("%s", cause)
+        # Only an exception marks the run as failed. Flower then adds a traceback.
+        raise InputError(cause) from None
+
+
+def run(grid: Grid, config: dict[str, Any]) -> None:
+    if config["task"] == "monitor" and config["output"] == "result.json":
+        config["output"] = "result.jsonl"
     # Only a simulation names its data here.
     table = read_configured(config) if config["data"] else None
+    for doubt in table.doubts() if table else ():
+        log.warning("%s", doubt)
     strategy, rounds = build(config, table)
     strategy.start(grid, num_rounds=rounds, timeout=config["timeout"])
-    if strategy.estimate is not None:
-        log.info("%s", strategy.estimate)
+    if (estimate := strategy.estimate) is not None:
+        log.info("%s\n%s", estimate, estimate.details["privacy"]["statement"])
     elif not isinstance(strategy, MonitorStrategy) or not strategy.history():
-        raise RuntimeError("No users answered. The warnings above say why.")
+        raise InputError("No users answered: see the warnings above.")
     if config["output"]:
         log.info("The result is in %s", Path(config["output"]).resolve())
 

@@ -16,6 +16,7 @@ from flower_cp.simulation.population import (
 )
 from flower_cp.strategy import CPStrategy, DiscoveryStrategy
 from flower_cp.tables import Table
+from flower_cp.text import counted
 
 _MOST_ROUNDS = 1000
 
@@ -42,7 +43,8 @@ def simulate(
     else:
         domain = domain or Integers(EXAMPLE_DOMAIN_SIZE)
         terminal.note(
-            f"Note: this is the built-in example, with {domain.size:,} possible items."
+            f"Note: this is the built-in example, with {domain.size:,} possible items. "
+            "For your own data give FILE, or - for standard input."
         )
         population = Population(example_items(domain.size), None, run.nodes)
     _collect(
@@ -89,14 +91,14 @@ def _collect(
         row["truth"] = truth
     if output.output is not None:
         save_result(result, output.output)
+    if output.report is not None:
+        pages.write_page([result], output.report)
     if output.as_json:
         terminal.print_json(result)
     else:
         terminal.print_items(result, output.top)
-        bits = f"{result['bits']} bit{'s' * (result['bits'] != 1)}"
+        bits = counted(result["bits"], "bit")
         terminal.say(
             f"Mechanism {result['mechanism']}, {bits} a user. "
             + result["privacy"]["statement"]
         )
-    if output.report is not None:
-        pages.write_page([result], output.report)

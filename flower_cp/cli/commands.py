@@ -7,6 +7,7 @@ import typer
 from flower_cp import __version__
 from flower_cp.cli import options
 from flower_cp.cli.options import grouped, option
+from flower_cp.errors import InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -81,6 +82,8 @@ def monitor(
     """Follow the common items period by period, with alerts when they change."""
     from flower_cp.cli import watch as watching
 
+    if ids and not open_text:
+        raise InputError("--ids is for discovering items: add --open-text.")
     spelling = (max_bytes, ids) if open_text else None
     watching.monitor(file, run, watch, spelling, columns, times, domain, output)
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import asdict
 
@@ -9,7 +10,7 @@ import numpy as np
 from flwr.app import Context
 from flwr.clientapp import ClientApp
 
-from flower_cp import limits
+from flower_cp import limits, runtime
 from flower_cp.cli import options, pages, terminal
 from flower_cp.client import CPClient, Policy
 from flower_cp.domains import Domain, Integers
@@ -22,6 +23,7 @@ from flower_cp.simulation.population import Population
 from flower_cp.strategy.settings import Options, Settings
 from flower_cp.tables import Table, read_table
 
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv", ".parquet", ".html", ".pdf")
 _MOST_NODES = 1_000_000
 
 
@@ -31,6 +33,7 @@ def prepare(run: options.Run, output: options.Output, *others: str | None) -> Op
     ``others`` are the other files involved, which no output may overwrite.
     """
     logging.getLogger("flwr").setLevel(logging.WARNING)
+    runtime.colour_logs(sys.stderr.isatty())
     # Simulated nodes have no operator, and the server reports their refusals.
     logging.getLogger("flwr.flower_cp.node").setLevel(logging.ERROR)
     chosen = Options(
@@ -45,6 +48,8 @@ def prepare(run: options.Run, output: options.Output, *others: str | None) -> Op
     make_mechanism(2, run.epsilon, run.mechanism)
     check_whole("--nodes", run.nodes, 1, _MOST_NODES)
     check_whole("--top", output.top, 0)
+    if os.path.splitext(output.output or "")[1].lower() in _OTHER_FORMATS:
+        raise InputError("--output writes JSON or CSV: name a .json or .csv file.")
     if output.report is not None:
         pages.check_installed()
     taken = {os.path.realpath(path) for path in others if path is not None}
@@ -73,6 +78,8 @@ def read(
         raise InputError(
             f"{file!r} has no users, so there is nothing to estimate: add rows."
         )
+    for doubt in table.doubts():
+        terminal.note(f"Note: {doubt}")
     return table
 
 
@@ -90,9 +97,9 @@ def domain_for(table: Table, public: Domain | None) -> Domain:
             else "candidates"
         )
         terminal.note(
-            f"Note: {outside.sum():,} of the file's {len(outside):,} distinct values, "
-            f"such as {table.values[outside.argmax()][:60]!r}, are not {wanted}. "
-            "They count as unexplained."
+            f"Note: values that are not {wanted} count as no item. That is "
+            f"{outside.sum():,} of the file's {len(outside):,}, such as "
+            f"{table.values[outside.argmax()][:60]!r}."
         )
     return public
 

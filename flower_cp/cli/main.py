@@ -12,7 +12,8 @@ _INTERRUPTED = 130
 # Library errors name Python arguments. Quoted text is the user's, and is left alone.
 _ARGUMENT = re.compile(
     r"""(?<!\w)'[^']*'|"[^"]*"|(?<![\w-])(domain_size|max_bits|max_bytes|min_users|"""
-    r"false_discovery_rate|num_nodes|num_rounds)\b"
+    r"false_discovery_rate|^(?:epsilon|mechanism|seed|share|users|threshold|window|"
+    r"schedule|rotation|budget|state|samples|confidence))\b"
 )
 
 
@@ -47,16 +48,18 @@ def _run() -> NoReturn:
         status = app(sys.argv[1:] or ["--help"], "flower-cp", standalone_mode=False)
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "flower-cp"
-        _exit(f"Error: {error.format_message()} See '{command} --help'.", 2)
+        # Typer and Click each add their guess at a misspelt command.
+        said = re.sub(r"( Did you mean [^?]*\?)\1", r"\1", error.format_message())
+        _exit(f"Error: {said} See '{command} --help'.", 2)
     except click.Abort:
         raise KeyboardInterrupt from None
+    if status == _INTERRUPTED:
+        raise KeyboardInterrupt
     sys.exit(status)
 
 
 def _as_option(match: re.Match[str]) -> str:
-    return (
-        f"--{match[1].removeprefix('num_').replace('_', '-')}" if match[1] else match[0]
-    )
+    return f"--{match[1].replace('_', '-')}" if match[1] else match[0]
 
 
 def _exit(line: str, status: int) -> NoReturn:

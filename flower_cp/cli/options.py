@@ -108,7 +108,7 @@ class Output:
 @dataclass(frozen=True)
 class Watch:
     threshold: Annotated[
-        float, option("The share for entered and left.", metavar="SHARE")
+        float, option("The share for entered and left; 0.05 is 5%.", metavar="SHARE")
     ] = 0.01
     window: Annotated[int, option("The rounds to pool.", metavar="W")] = 6
     schedule: Annotated[

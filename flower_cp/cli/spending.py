@@ -1,5 +1,6 @@
 """The ledger command."""
 
+import os
 from collections import defaultdict
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -9,9 +10,12 @@ from flower_cp.cli import terminal
 from flower_cp.client.accounting import spent_since
 from flower_cp.client.book import Entry
 from flower_cp.client.ledger import read_ledger
+from flower_cp.errors import InputError
 
 
 def show_ledger(path: str, as_json: bool) -> None:
+    if not os.path.isfile(path):
+        raise InputError(f"There is no file {path!r}: give the path of a ledger.")
     accounts = read_ledger(path)
     if not accounts and not as_json:
         terminal.say("Nothing has been spent.")

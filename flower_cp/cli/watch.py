@@ -12,7 +12,8 @@ from flower_cp.errors import InputError
 from flower_cp.simulation.domain_choice import public_domain
 from flower_cp.simulation.population import Population
 from flower_cp.strategy import MonitorStrategy, OpenText
-from flower_cp.wire.model import Refusal
+from flower_cp.strategy.outcomes import ANSWERED
+from flower_cp.text import counted
 
 _ITEMS_A_LINE = 5
 
@@ -55,6 +56,7 @@ def monitor(
         window=watch.window,
         schedule=watch.schedule,
         rotation=watch.rotation,
+        budget=watch.budget,
         on_round=printer.show,
         state=watch.state,
         periods=table.periods,
@@ -80,8 +82,9 @@ def monitor(
         grid = federation.grid_of(population, run, rng, watch.budget, ledger)
         strategy.start(grid, num_rounds=len(table.periods))
     printer.finish()
-    broke = strategy.stopped and not strategy.participation[Refusal.BUDGET_SPENT.cause]
-    if broke or not printer.users:
+    # The monitor's own budget stops it before any node has to refuse.
+    refused = strategy.participation and not strategy.participation[ANSWERED]
+    if refused or not printer.users:
         raise RunFailedError(strategy.stopped or "No users answered in any period.")
 
 
@@ -117,7 +120,7 @@ class _Printer:
             return
         last = self._results[-1]
         if not self._output.as_json:
-            terminal.say(f"Pooled over the last {last['window']['rounds']} periods:")
+            terminal.say(f"Pooled over {counted(last['window']['rounds'], 'period')}:")
             terminal.print_items(last["window"], self._output.top)
             terminal.say(last["privacy"]["statement"])
         if self._output.report is not None:

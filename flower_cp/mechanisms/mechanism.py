@@ -155,6 +155,8 @@ class Mechanism:
 
     def aggregate(self, reports: Reports) -> Sketch:
         """Count ``reports`` in a sketch. Sketches of one mechanism add with ``+``."""
+        if not isinstance(reports, Reports):
+            raise InputError("reports must be what privatize returns, or a Reports.")
         counts = np.zeros(self.shape, dtype=np.int64)
         self.tally(reports, counts)
         return Sketch(self, counts)

@@ -102,7 +102,9 @@ def _pool(sketches: Sketch | Iterable[Sketch]) -> list[Sketch]:
 def _matching_domain(domain: Domain | None, mechanism: Mechanism) -> Domain:
     if domain is None:
         domain = HashedText() if mechanism.bands else Integers(mechanism.domain_size)
-    elif not isinstance(domain, Domain) or (domain.size, domain.bands) != (
+    elif not isinstance(domain, Domain):
+        raise InputError("domain must be a Domain: wrap a list in Vocabulary([...]).")
+    elif (domain.size, domain.bands) != (
         mechanism.domain_size,
         mechanism.bands,
     ):

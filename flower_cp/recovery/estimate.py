@@ -19,7 +19,7 @@ from flower_cp.files import PathLike, write_atomically
 from flower_cp.recovery.evidence import Evidence
 from flower_cp.recovery.findings import Findings
 from flower_cp.recovery.operators import Vector
-from flower_cp.text import printable, spreadsheet_safe
+from flower_cp.text import counted, printable, spreadsheet_safe
 
 if TYPE_CHECKING:
     import pandas
@@ -103,18 +103,21 @@ class Estimate:
             return str(self.details["summary"])
         if not self.users:
             return "No users answered, so there is nothing to estimate."
-        who = (
-            f"{self.users:,} user{'s' * (self.users != 1)} at epsilon {self.epsilon:g}"
-        )
+        who = f"{counted(self.users, 'user')} at epsilon {self.epsilon:g}"
         if self.detectable is None or (self.detectable > 1 and not len(self.items)):
             return f"Too few users to find anything: {who}. Add users or raise epsilon."
-        reach = f"Shares of {percent(min(self.detectable, 1))} and up can be detected."
+        smallest = percent(min(self.detectable, 1))
+        reach = f"Shares of {smallest} and up are found reliably."
         if not len(self.items):
             return f"Nothing stands out among {who}. {reach}"
-        found = f"{len(self.items):,} item{'s' * (len(self.items) != 1)}"
-        return (
-            f"Found {found} among {who}; {percent(self.rest)} is unexplained. {reach}"
-        )
+        found = f"Found {counted(len(self.items), 'item')} among {who}"
+        overlooked = self._evidence.overlooked if self._evidence else 0.0
+        if overlooked > self.rest:
+            return (
+                f"{found}. The shares take it that every user has a listed item, but "
+                f"up to {percent(overlooked)} may not. {reach}"
+            )
+        return f"{found}; {percent(self.rest)} is unexplained. {reach}"
 
     def top(self, count: int = 10) -> list[tuple[Any, float]]:
         """Return the commonest items as ``(item, frequency)`` pairs."""

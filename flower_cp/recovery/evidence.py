@@ -22,7 +22,8 @@ class Evidence:
 
     An item whose true share is p has the variance ``variance + slope * p``. ``below``
     and ``above`` are further standard errors that all items share, one on each side.
-    If ``presumed``, the tests leave ``below`` out, and only the intervals allow for it.
+    With ``overlooked``, everyone is presumed to have an item though that share of
+    users may have none. Only the intervals then allow for ``below``, not the tests.
     Where ``variance`` is counted from the reports, p has added ``crowding * p`` to it.
     """
 
@@ -32,7 +33,7 @@ class Evidence:
     below: float = 0.0
     above: float = 0.0
     crowding: float = 0.0
-    presumed: bool = False
+    overlooked: float = 0.0
 
     def null_variance(self, items: Indices) -> Vector:
         """Return the variance that each of ``items`` would have if nobody held it."""
@@ -122,7 +123,7 @@ class Evidence:
 
     @property
     def _doubt(self) -> float:
-        return 0.0 if self.presumed else self.below**2
+        return 0.0 if self.overlooked else self.below**2
 
 
 def threshold(rank: NDArray[Any] | int, size: int, rate: float) -> Vector:

@@ -76,7 +76,7 @@ def evidence_of(
         below * effect,
         above * effect,
         system.crowding,
-        mass.presumed,
+        below if mass.presumed else 0.0,
     )
 
 

@@ -19,8 +19,9 @@ NO_ITEMS: Indices = np.zeros(0, dtype=np.int64)
 NO_VALUES: Vector = np.zeros(0)
 #: Up to this size the census is too coarse to use, unless it finds users with no item.
 TINY_DOMAIN = 16
-# A false alarm is costly: at 3 it would add a quarter to a yes/no answer's variance.
-_MISSING_SIGMAS = 3.5
+# How far short the census must fall, in standard errors. For a yes/no question a false
+# alarm is costly: at 3 it would add a quarter to the answer's variance.
+_MISSING_SIGMAS, _MISSING_SIGMAS_YES_NO = 2.5, 3.5
 _MOST_CORRECTIONS = 16
 
 
@@ -74,7 +75,7 @@ class System:
         self.size = (
             sketches[0].mechanism.domain_size if digests is None else len(digests)
         )
-        self.mass = _pool_census(parts, self.size <= TINY_DOMAIN and not self.hashed)
+        self.mass = _pool_census(parts, math.inf if self.hashed else self.size)
         self._parts = [part for part in parts if part.weight > 0]
         self.weight = sum(part.weight for part in self._parts)
         self.signal = min(sketch.mechanism.randomizer.signal for sketch in sketches)
@@ -160,7 +161,7 @@ def solve(gram: Vector, scores: Vector) -> Vector:
             return np.asarray(linalg.cho_solve(factor, scores, check_finite=False))
 
 
-def _pool_census(parts: Sequence[Measurements], tiny: bool) -> Mass:
+def _pool_census(parts: Sequence[Measurements], size: float) -> Mass:
     counted = [part.census for part in parts if part.census.users]
     if not counted:
         return Mass(1.0, 0.0, 1.0)
@@ -168,6 +169,7 @@ def _pool_census(parts: Sequence[Measurements], tiny: bool) -> Mass:
     share = sum(census.total for census in counted) / users
     error = np.sqrt(sum(census.variance for census in counted)) / users
     lower, assumed, upper = np.clip(share + np.array([-1.96, 0, 1.96]) * error, 0, 1)
-    if tiny and share > 1 - _MISSING_SIGMAS * error:
+    sigmas = _MISSING_SIGMAS if size > 2 else _MISSING_SIGMAS_YES_NO
+    if size <= TINY_DOMAIN and share > 1 - sigmas * error:
         return Mass(1.0, float(lower), 1.0, presumed=True)
     return Mass(float(assumed), float(lower), float(upper))

@@ -42,4 +42,9 @@ def _read_list(path: str, column: str | None) -> list[str]:
     if column is not None and path != "-":
         with suppress(InputError):
             return read_candidates(path, column=column)
-    return read_candidates(path)
+    try:
+        return read_candidates(path)
+    except InputError as error:
+        # That option is taken: it names the data's column.
+        fix = "keep only the candidates, or give their column the data's column name"
+        raise InputError(str(error).replace("choose one with --column", fix)) from None

@@ -30,6 +30,7 @@ from flower_cp.strategy.settings import Options, Settings
 from flower_cp.strategy.store import Store
 from flower_cp.strategy.watchlist import NEWCOMERS, OpenText
 from flower_cp.strategy.window import Alert, Window
+from flower_cp.text import printable
 from flower_cp.wire.model import TICKETS
 
 _MOST_WINDOW = 1000
@@ -237,11 +238,16 @@ class MonitorStrategy(Collector):
 
     def _report(self, number: int) -> dict[str, int | float]:
         if self._unanswered:
-            log.warning("Round %d: no node answered, so it stays open.", number)
+            if not self.stopped:
+                log.warning("Round %d: no node answered, so it stays open.", number)
             stopped = {"stopped": 1} if self.stopped else {}
             return {"users": 0, **stopped, **outcomes.metrics(self.participation)}
         kinds = Counter(f"alerts-{alert['kind']}" for alert in self._alerts)
-        return super()._report(number) | {"alerts": len(self._alerts), **kinds}
+        metrics = super()._report(number) | {"alerts": len(self._alerts), **kinds}
+        for alert in self._alerts:
+            item = printable(str(alert["item"]))
+            log.info("Round %d, alert: %s %s", number, item, alert["kind"])
+        return metrics
 
     def _over_budget(self) -> bool:
         cost = self._schedule.spent(self._progress.round + 1)

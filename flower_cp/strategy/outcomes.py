@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 
+from flower_cp.text import counted
 from flower_cp.wire.model import Refusal
 
 log = logging.getLogger("flwr.flower_cp.server")
@@ -43,7 +44,7 @@ _ADVICE = {
 def advice(participation: Counter[str]) -> list[str]:
     """Return a line for each cause of a missing answer, commonest first."""
     return [
-        f"{cause} ({count:,} node{'s' * (count != 1)}): {_ADVICE[cause]}."
+        f"{cause} ({counted(count, 'node')}): {_ADVICE[cause]}."
         for cause, count in participation.most_common()
         if cause in _ADVICE
     ]

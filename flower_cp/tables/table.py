@@ -1,5 +1,7 @@
 """A file's rows, and the users that they stand for."""
 
+from operator import methodcaller
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -40,6 +42,25 @@ class Table:
             order = np.argsort(keys, kind="stable").astype(np.int32)
             groups = np.split(order, np.cumsum(np.bincount(keys))[:-1])
             self._rows = dict(zip(self.periods, groups, strict=True))
+
+    def doubts(self) -> list[str]:
+        """Return a line for each sign that the file was not read as meant."""
+        doubts = []
+        if self._counts is not None and self.rows > 3:
+            largest = int(self._counts.argmax())
+            if 0 < 2 * int(self._counts[largest]) == self._counts.sum(dtype=np.int64):
+                doubts.append(
+                    f"The count in data row {largest + 1:,} is the sum of all the "
+                    "others. If it is a row of totals, remove it."
+                )
+        for mark in ",;\t":
+            cells = set(map(methodcaller("count", mark), self.values[:100]))
+            if len(self.values) > 2 and len(cells) == 1 and 0 not in cells:
+                doubts.append(
+                    f"Items such as {quoted(self.values[0])} look like whole rows. "
+                    "If the file is a table, name one of its columns with --column."
+                )
+        return doubts
 
     def users(
         self, period: str | None = None

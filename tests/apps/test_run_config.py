@@ -83,13 +83,13 @@ def test_each_task_reads_the_nodes_latest_period(
 
 
 def test_a_deployed_node_never_reads_the_file_in_the_run_config(run, tmp_path, caplog):
-    with pytest.raises(RuntimeError, match="No users answered"):
+    with pytest.raises(ValueError, match="No users answered"):
         run({"data": str(tmp_path / "list.txt")}, node_config={})
     assert "refused-no-data" in caplog.text
 
 
 def test_the_run_config_cannot_raise_a_deployed_nodes_cap(run, caplog):
-    with pytest.raises(RuntimeError, match="No users answered"):
+    with pytest.raises(ValueError, match="No users answered"):
         run({"epsilon": 8, "max-epsilon": 8})
     assert "refused-epsilon-cap" in caplog.text
 

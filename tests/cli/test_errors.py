@@ -56,11 +56,15 @@ MONITOR = "monitor a.csv --column code --time-column day"
         ("report a.csv", "not JSON"),
         ("report later.json", "upgrade"),
         ("report damaged.json", "users"),
+        ("simulate --output out.xlsx", ".json or .csv"),
+        ("simulate a.csv --column code --candidates other.csv", "data's column name"),
+        (f"{MONITOR} --ids", "--open-text"),
         ("frobnicate", "--help"),
     ],
 )
 def test_bad_input_gets_one_line_and_changes_nothing(cli, write, command, says):
     write("a.csv", "code,day", "x,03/04/2024", "y,04/03/2024")
+    write("other.csv", "name,note", "x,y")
     write("header.csv", "code,day")
     write("blank.csv", "code,day", ",1")
     write("later.json", '{"version": 2}')

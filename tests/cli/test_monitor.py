@@ -68,7 +68,7 @@ def test_a_change_is_alerted_under_every_schedule(cli, options, spent):
 @pytest.mark.usefixtures("weeks")
 def test_the_monitor_stops_when_the_budget_ends(cli, caplog):
     assert len(cli(f"{WEEKS} --budget 8 --json").records) == 2
-    assert "budget has ended" in caplog.text
+    assert "after round 2: the privacy budget of epsilon 8 has ended" in caplog.text
 
 
 @pytest.mark.usefixtures("weeks")

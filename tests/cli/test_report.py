@@ -172,7 +172,7 @@ def test_one_result_shows_items_rest_participation_and_privacy():
         ["2", "ATL", "", "2.00%", "1.70% to 2.30%", "–"],
     ]
     assert "25.00% is unexplained" in words(top)
-    assert "fewer than about 0.40%" in words(top)
+    assert "held by 0.40% of users is found nine times in ten" in words(top)
     assert rows(section(page, "participation")) == [
         ["answered", "", "18"],
         ["timed-out", "", "1"],

@@ -155,3 +155,18 @@ def test_discovery_finds_64_bit_ids(cli, write):
         2**64 - 1,
         7,
     }
+
+
+def test_a_file_that_may_be_misread_gets_a_note(cli, write):
+    write("a.csv", "code,n", "a,100", "b,200", "c,400", "Total,700")
+    assert "row of totals" in cli("simulate a.csv --column code --count-column n").err
+    write("export", "user,item", "1,a", "2,b", "3,a")
+    assert "look like whole rows" in cli("simulate export").err
+    assert "look like" not in cli("simulate export --column item").err
+
+
+def test_a_yes_no_answer_does_not_claim_that_nobody_left_it_blank(cli, write):
+    write("a.csv", "x,n", "yes,5700", "no,3800", ",500")
+    said = cli("simulate a.csv --column x --count-column n --seed 1").out
+    assert "unexplained" not in said
+    assert "every user has a listed item, but up to" in said
