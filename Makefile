@@ -47,6 +47,6 @@ clean:
 %/ready: pyproject.toml
 	$(PYTHON) -m venv $*
 	$*/bin/pip install --quiet uv
-	$*/bin/uv pip install --quiet --python $*/bin/python -e ".$(EXTRAS)" \
+	$*/bin/uv pip install --quiet --compile-bytecode --python $*/bin/python -e ".$(EXTRAS)" \
 		|| $*/bin/pip install --quiet -e ".$(EXTRAS)"
 	touch $@

@@ -23,7 +23,7 @@ def transform(values: NDArray[np.float32]) -> NDArray[np.float32]:
     pieces, length = grid.shape
     spare = np.empty((2, length), dtype=np.float32)
     for piece in grid:
-        _transform_first_axis(piece[:, None], spare)
+        _transform_piece(piece, spare)
     if pieces > 1:
         # Narrower slabs would waste most of each page that they touch.
         width = max(length // pieces, 256)
@@ -38,15 +38,15 @@ def transform_sparse(
 ) -> NDArray[np.float32]:
     """Transform the vector of 2**bits entries that has ``values`` at ``places``."""
     narrow = values.astype(np.float32, copy=False)
+    spread = long_vector(1 << bits)
     if len(places) > _FEW_ENTRIES or bits < _PIECE_BITS:
-        spread = long_vector(1 << bits)
         spread[:] = 0
         np.add.at(spread, places, narrow)
         return transform(spread)
     # A column is the outer product of the signs for its high bits and its low bits.
     low, places = 8, places.astype(np.uint32)
     right = signs(places[:, None] & np.arange(1 << low, dtype=np.uint32))
-    result = long_vector(1 << bits).reshape(-1, 1 << low)
+    result = spread.reshape(-1, 1 << low)
     for first in range(0, len(result), 1 << low):
         high = np.arange(first, first + (1 << low), dtype=np.uint32)
         left = signs(high[:, None] & (places >> low)) * narrow
@@ -73,15 +73,28 @@ def signs(overlaps: NDArray[np.integer]) -> NDArray[np.float32]:
     return np.asarray(1 - 2 * (np.bitwise_count(overlaps) & 1).astype(np.float32))
 
 
+def _transform_piece(piece: NDArray[np.float32], spare: NDArray[np.float32]) -> None:
+    # Each product moves the bits it has handled to the front, so all are equally long.
+    source, radices = piece, _radices(len(piece))
+    for step, radix in enumerate(radices):
+        last = step == len(radices) - 1 and source is not piece
+        target = piece if last else spare[step % 2]
+        length = min(len(piece) // radix, _SERIAL_PRODUCT // radix**2)
+        np.matmul(
+            _hadamard(radix, piece.dtype),
+            source.reshape(-1, length, radix).transpose(0, 2, 1),
+            out=target.reshape(radix, -1, length).transpose(1, 0, 2),
+        )
+        source = target
+    if source is not piece:
+        piece[:] = source
+
+
 def _transform_first_axis(
     table: NDArray[np.float32], spare: NDArray[np.float32]
 ) -> None:
-    radices, inner = _radices(len(table)), table.shape[1]
-    if inner == 1:
-        source = table
-    else:
-        source = spare[1]
-        source.reshape(table.shape)[:] = table
+    radices, inner, source = _radices(len(table)), table.shape[1], spare[1]
+    source.reshape(table.shape)[:] = table
     for step, radix in enumerate(radices):
         target = spare[step % 2]
         _multiply(source.reshape(-1, radix, inner), target.reshape(-1, radix, inner))

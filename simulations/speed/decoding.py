@@ -22,7 +22,7 @@ _USERS = 10**6
 
 
 def against_dense_omp(run: Run) -> Iterator[Table]:
-    size, repeats = run.pick((10**6, 9), (10**4, 1))
+    size, repeats = run.pick((10**6, 31), (10**4, 1))
     progress("Dense OMP")
     dense, found = _dense(size, run.pick(3, 1))
     bare = _transform_seconds(size)
@@ -43,6 +43,12 @@ def against_dense_omp(run: Run) -> Iterator[Table]:
             [f"{name}: in bare transforms", f"{seconds / bare:.1f}"],
             [f"{name}: peak memory", *judge(peak, "{:.0f} MB", most=300)],
         ]
+    seconds, found = _decode(DEFAULT, _SHAPE, size, _EPSILON, repeats, _USERS // 10)
+    fewer = f"Default, n = {_USERS // 10:,}"
+    rows += [
+        [f"{fewer}: decoding", _outcome(seconds, found)],
+        [f"{fewer}: speed-up", *judge(dense / seconds, "{:.1f}x", least=30)],
+    ]
     progress(f"Decoding: {_CROWD.name}")
     seconds, found = _decode(DEFAULT, _CROWD, size, _CROWD_EPSILON, repeats)
     crowd = f"{_CROWD.name} at epsilon {_CROWD_EPSILON:g}"
@@ -87,12 +93,17 @@ def against_domain_size(run: Run) -> Iterator[Table]:
 
 
 def _decode(
-    scheme: Scheme, shape: Shape, size: int, epsilon: float, repeats: int
+    scheme: Scheme,
+    shape: Shape,
+    size: int,
+    epsilon: float,
+    repeats: int,
+    users: int = _USERS,
 ) -> tuple[float, float]:
     """Return the seconds that decoding takes, and the part of the support it finds."""
     rng = generator("decoding")
     population = shape.place(size, rng)
-    sketch = scheme.collect(population.draw(_USERS, rng), size, epsilon, rng)
+    sketch = scheme.collect(population.draw(users, rng), size, epsilon, rng)
     seconds, estimate = timed(partial(cp.decode, sketch), repeats)
     return seconds, recall(estimate.items, population.support)
 

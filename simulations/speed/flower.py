@@ -1,8 +1,10 @@
 """The costs of running under Flower: nodes, rounds and imports."""
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 
@@ -57,11 +59,13 @@ def monitor_memory(run: Run) -> Iterator[Table]:
 
 def import_time(run: Run) -> Iterator[Table]:
     repeats = run.pick(11, 1)
-    # Taking turns spreads any drift of the machine over both.
-    pairs = [
-        (_import_seconds("flwr.clientapp"), _import_seconds("flower_cp.client"))
-        for _ in run.trials("Imports", repeats)
-    ]
+    modules = "flwr.clientapp", "flower_cp.client"
+    with tempfile.TemporaryDirectory() as cache:
+        # The first turn only compiles bytecode. Turns spread any drift over both.
+        pairs = [
+            [_import_seconds(module, cache) for module in modules]
+            for _ in run.trials("Imports", repeats + 1)
+        ][1:]
     theirs, ours = map(statistics.median, zip(*pairs, strict=True))
     yield Table(
         "Importing the client",
@@ -98,9 +102,11 @@ def _monitor_peaks(rounds: int) -> list[float]:
     return peaks
 
 
-def _import_seconds(module: str) -> float:
+def _import_seconds(module: str, cache: str) -> float:
     code = (
         "from time import perf_counter as now\n"
         f"started = now()\nimport {module}\nprint(now() - started)"
     )
-    return float(subprocess.check_output([sys.executable, "-c", code]))
+    caching = {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-c", code]
+    return float(subprocess.check_output(command, env=os.environ | caching))
