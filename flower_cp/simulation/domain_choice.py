@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from flower_cp.domains import Domain, HashedText, Integers, Vocabulary
 from flower_cp.errors import InputError
+from flower_cp.limits import MAX_VOCABULARY_SIZE
 from flower_cp.tables import read_candidates
 
 OWN_VALUES_NOTICE = (
@@ -34,6 +35,11 @@ def own_values(values: Sequence[str]) -> Vocabulary:
     if not values:
         raise InputError(
             "No user in the file has an item: check the file and --column."
+        )
+    if len(values) > MAX_VOCABULARY_SIZE:
+        raise InputError(
+            f"The file has {len(values):,} distinct values, and a list holds at most "
+            f"{MAX_VOCABULARY_SIZE:,}: give --candidates, or discover them."
         )
     return Vocabulary(values)
 
