@@ -33,7 +33,7 @@ class _Connection(sqlite3.Connection):
     """
 
     def __init__(self, address: str) -> None:
-        super().__init__(address, _LOCK_SECONDS, isolation_level=None, uri=True)
+        super().__init__(address, timeout=_LOCK_SECONDS, isolation_level=None, uri=True)
         self._cursors: list[sqlite3.Cursor] = []
 
     def execute(self, statement: str, values: Any = (), /) -> sqlite3.Cursor:

@@ -39,7 +39,7 @@ ODD_ITEMS = [
     *(1, "a", None, "", -1, 10**6, 2**63, 2**64, 10**5000, "9" * 5000, 1.5, 1e300),
     *(float("nan"), float("inf"), True, 1j, b"\xff\xfe", "\ud800", "\0", "a\nb", "²"),
     *("abc" * 9999, [1, 2], (), {"a": 1}, {1}, object(), np.arange(3), np.uint64(7)),
-    *(np.datetime64("NaT"), np.float32("nan"), np.ma.masked),
+    *(np.datetime64("NaT", "s"), np.float32("nan"), np.ma.masked),
 ]
 
 
@@ -58,7 +58,9 @@ def test_length_and_log_do_not_depend_on_items(domain, turn, log):
 
 
 def test_a_time_span_is_no_item():
-    assert Node([1, np.timedelta64(3, "s"), np.timedelta64("NaT")]).answers(query())
+    assert Node([1, np.timedelta64(3, "s"), np.timedelta64("NaT", "s")]).answers(
+        query()
+    )
 
 
 @pytest.mark.parametrize(

@@ -42,13 +42,14 @@ def test_the_planned_share_is_found_nine_times_in_ten(name):
     for size, epsilon, factor in product((40, 1000), (0.5, 8.0), found):
         users = plan(size, epsilon, share=0.02, mechanism=name).users
         truth = np.zeros(size)
-        truth[:2] = 0.02 * factor, 1 - 0.02 * factor
-        for _ in range(15):
+        # A plan is for a lone item, so the other users have none.
+        truth[0] = 0.02 * factor
+        for _ in range(40):
             sketch = collect_many(fresh(size, epsilon, rng, name), truth, users, rng)
             found[factor].append(0 in cp.decode(sketch).items)
-    # Sixty runs measure nine in ten to within 0.039.
-    assert np.mean(found[0.85]) < 0.9 + 0.039
-    assert np.mean(found[1.15]) > 0.9 - 0.039
+    # A 15% error is about 0.7 standard errors, so the rates should be near 0.72 and
+    # 0.98. Over 160 runs, both are five of their own standard errors from 0.9.
+    assert np.mean(found[0.85]) < 0.9 < np.mean(found[1.15])
 
 
 @pytest.mark.parametrize("epsilon", [0.5, 2.0, 8.0])
