@@ -54,6 +54,7 @@ def plan(
 ) -> Plan:
     """Predict what ``users`` can detect, or how many it takes to detect ``share``.
 
+    Every user is taken to have an item in the domain.
     The other settings are those of ``make_mechanism`` and ``decode``.
     """
     if (users is None) == (share is None):

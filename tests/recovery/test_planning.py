@@ -40,12 +40,16 @@ def test_the_predicted_error_is_the_simulated_one(name, size, epsilon):
 def test_the_planned_share_is_found_nine_times_in_ten(name):
     rng, found = np.random.default_rng(0), {0.85: [], 1.15: []}
     for size, epsilon, factor in product((40, 1000), (0.5, 8.0), found):
-        users = plan(size, epsilon, share=0.02, mechanism=name).users
+        planned = plan(size, epsilon, share=0.02, mechanism=name)
         truth = np.zeros(size)
-        # A plan is for a lone item, so the other users have none.
         truth[0] = 0.02 * factor
+        # A plan is for a lone item among users who all have one. Only with a bucket for
+        # each item does the latter matter; elsewhere a rival would lower the noise.
+        if planned.mechanism == "multi-bit" and 2**planned.bits >= size:
+            truth[1] = 1 - truth[0]
         for _ in range(40):
-            sketch = collect_many(fresh(size, epsilon, rng, name), truth, users, rng)
+            mechanism = fresh(size, epsilon, rng, name)
+            sketch = collect_many(mechanism, truth, planned.users, rng)
             found[factor].append(0 in cp.decode(sketch).items)
     # A 15% error is about 0.7 standard errors, so the rates should be near 0.72 and
     # 0.98. Over 160 runs, both are five of their own standard errors from 0.9.
