@@ -13,7 +13,9 @@ from flower_cp.simulation.domain_choice import public_domain
 from flower_cp.simulation.population import Population
 from flower_cp.strategy import MonitorStrategy, OpenText
 from flower_cp.strategy.outcomes import ANSWERED
+from flower_cp.strategy.schedule import Schedule
 from flower_cp.text import counted
+from flower_cp.wire.model import TICKETS
 
 _ITEMS_A_LINE = 5
 
@@ -29,12 +31,15 @@ def monitor(
     output: options.Output,
 ) -> None:
     settings = federation.prepare(run, output, file, choice.candidates, watch.state)
-    needs_ids = watch.schedule in ("rotating", "memoized")
+    schedule = Schedule.checked(
+        watch.schedule, watch.rotation, watch.window, run.epsilon
+    )
+    needs_ids = schedule.turn(0, 0, TICKETS).needs_ids
     if needs_ids and columns.user_column is None:
         raise InputError(
             f"--schedule {watch.schedule} needs stable user ids: add --user-column."
         )
-    first_cost = run.epsilon * (2 if watch.schedule == "memoized" else 1)
+    first_cost = schedule.spent(1)
     if watch.budget is not None and not watch.budget >= first_cost:
         raise InputError(
             f"--budget pays for no round: make it at least {first_cost:g}."
